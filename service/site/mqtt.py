@@ -10,6 +10,16 @@ from service.site.tables import KeyProblem, Name, Secret, SitePath, Table, lower
 MAX_TOPIC_LENGTH = 500
 
 
+def unpadded(address: str) -> str:
+    """A host, or ``HOST:PORT``, without the zeros with which front panels pad an IPv4 address.
+
+    The system would read 010 as octal 8, and so reach another machine.
+    """
+    if not re.fullmatch(r"[0-9]+(\.[0-9]+){3}(:[0-9]*)?", address):
+        return address
+    return re.sub(r"\b0+(?=[0-9])", "", address)
+
+
 def _host(name: str) -> str:
     if re.search(r"[\s/@\[\]]", name) or name.count(":") == 1:
         raise ValueError("give only the name or the address here, and the port as port = NUMBER")
@@ -17,8 +27,7 @@ def _host(name: str) -> str:
         parts = name.split(".")
         if len(parts) != 4 or not all(part and int(part) < 256 for part in parts):
             raise ValueError(f"{name!r} is no address: give four numbers from 0 to 255, with dots")
-        # Front panels pad with zeros, and the system would read 010 as octal 8.
-        return ".".join(str(int(part)) for part in parts)
+        return unpadded(name)
     try:
         name.encode("idna")
     except UnicodeError:

@@ -15,9 +15,12 @@ from pydantic import (
     model_validator,
 )
 
+from service.site.mqtt import unpadded
 from service.site.tables import KeyProblem, Name, Secret, SitePath, Table, quantity
 
 Role = Literal["reader", "operator"]
+ListeningPort = Annotated[int, Field(ge=0, le=65535)]
+"""0 takes a free one."""
 LEAST_HISTORY_BYTES = 10**7
 
 
@@ -46,8 +49,8 @@ class TokenTable(Table):
 class HttpTable(Table):
     """Where the page and the REST API are served, and to whom."""
 
-    host: Name = "127.0.0.1"
-    port: Annotated[int, Field(ge=0, le=65535)] = 8080
+    host: Annotated[Name, AfterValidator(unpadded)] = "127.0.0.1"
+    port: ListeningPort = 8080
     certificate: SitePath | None = None
     key: SitePath | None = None
     token: tuple[TokenTable, ...] = ()

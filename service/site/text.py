@@ -16,7 +16,7 @@ Place = tuple[str | int, ...]
 """Keys and list indices from the top of the file down, such as ``("pipe", 0, "length")``."""
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -44,7 +44,10 @@ _MENDS_OF_VALUES = {
     r"(?i:true|false|yes|no|on|off)": "write true or false, in small letters",
     r"-?[0-9]+,[0-9]+": "write the number with a decimal point",
 }
-_SWITCHED_OFF = re.compile(r"\s*#\s*(\[(?:fluid|monitor|display|mqtt|http|storage)\])\s*(#.*)?")
+_SWITCHED_OFF = re.compile(
+    r"\s*#\s*(\[(?:fluid|monitor|display|mqtt|http|storage|modbus_output|opcua_output)\]"
+    r"|\[\[notify\]\])\s*(#.*)?"
+)
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], str]:
@@ -76,7 +79,9 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
 
 def decode(path: Path, data: bytes) -> tuple[str, bool]:
     """The text with plain line ends, and whether Windows-1252 had to be assumed for it."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    encoding = next(
+        (name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8"
+    )
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, BeforeValidator
 
 from drivers.daqmx import AdcTiming, AnalogInput, Terminals
+from service.site.mqtt import unpadded
 from service.site.sources.keys import Address, AddressKeys, Rate, Shunt
 from service.site.tables import Name, Table, lower
 
@@ -17,7 +18,7 @@ def _server(address: str) -> str:
     parts = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})", address)
     if not parts or not 0 < int(parts[1]) < 65536:
         raise ValueError('give the NI gRPC Device Server as "HOST:PORT"; its usual port is 31763')
-    return address
+    return unpadded(address)
 
 
 class NiTable(Table):

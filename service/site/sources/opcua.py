@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, model_validator
 
 from drivers.opcua.nodes import NodeAddress
+from service.site.mqtt import unpadded
 from service.site.sources.keys import Address, AddressKeys, Rate, RawRange, Timeout
 from service.site.tables import KeyProblem, Name, Secret, SitePath, Table, quantity
 
@@ -21,7 +22,7 @@ def _url(text: str) -> str:
         parts = urlsplit(text.strip())
         if parts.scheme == "opc.tcp" and (parts.hostname or "").encode("idna") and parts.port != 0:
             netloc = parts.netloc if parts.port else f"{parts.netloc.rstrip(':')}:{PORT}"
-            return parts._replace(netloc=netloc).geturl()
+            return parts._replace(netloc=unpadded(netloc)).geturl()
     except ValueError:
         pass
     raise ValueError(f'give the server\'s endpoint, such as "opc.tcp://192.168.1.10:{PORT}"')

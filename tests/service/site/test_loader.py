@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from estimators.settings import Settings
 from service.errors import InputError
 from service.site import load_site, load_sites
+from service.site.sources import NiTable, OpcUaTable
 
 SITE = """\
 name = "Hill main"
@@ -283,6 +284,10 @@ def test_any_bytes_give_a_site_or_a_message_naming_the_file(load, junk, position
 
 def test_an_address_padded_with_zeros_is_decimal(load):
     assert load(SITE + '[mqtt]\nhost = "192.168.001.010"').mqtt.host == "192.168.1.10"
+    assert load(SITE + '[http]\nhost = "127.000.000.010"').http.host == "127.0.0.10"
+    server = OpcUaTable(id="a", type="opcua", url="opc.tcp://192.168.001.010/line/007")
+    assert server.url == "opc.tcp://192.168.1.10:4840/line/007"
+    assert NiTable(id="a", type="ni", server="010.000.100.020:31763").server == "10.0.100.20:31763"
 
 
 @pytest.mark.parametrize(
@@ -291,6 +296,8 @@ def test_an_address_padded_with_zeros_is_decimal(load):
         ('[mqtt]\nhost = "192.168.1.300"', "host: '192.168.1.300' is no address"),
         ('[mqtt]\nhost = "192.168.1"', "host: '192.168.1' is no address"),
         ('[mqtt]\nhost = "a"\n#[http]\nport = 8081', r"line 55: .*under \[http\] on line 54"),
+        ('[mqtt]\nhost = "a"\n#[modbus_output]\nport = 5020', r"under \[modbus_output\]"),
+        ('[http]\n#[[notify]]\nurl = "http://a"', r"under \[\[notify\]\]"),
         ("#[monitor]\nfalse_alarms_per_year = 2", r"under \[monitor\].*remove the #"),
         ("reversed = True", "line 52, .*true or false, in small letters"),
         ("[monitor]\nfalse_alarms_per_year = 0,5  # half", "with a decimal point"),
