@@ -45,8 +45,8 @@ def coordinates_at(site: Site, pipe_id: str, position_m: float) -> tuple[float, 
 def describe(site: Site, leak: Leak) -> str:
     """One sentence for an alarm list."""
     flow, length = site.units.flow, site.units.length
-    size = _figure((leak.flow_m3s if leak.flowing else leak.peak_flow_m3s) / flow.factor)
-    text = f"{'TEST: leak' if leak.test else 'Leak'} of {size} {flow.name}"
+    size = flow.amount(leak.flow_m3s if leak.flowing else leak.peak_flow_m3s)
+    text = f"{'TEST: leak' if leak.test else 'Leak'} of {size}"
     if not leak.flowing:
         text += " at its worst, not seen now,"
     if leak.position_m is None and leak.zone is not None:
@@ -54,10 +54,8 @@ def describe(site: Site, leak: Leak) -> str:
     if leak.pipe not in site.network.pipe_index or leak.position_m is None:
         return f"{text.rstrip(',')}; position: {leak.reason or 'not known yet'}"
     pipe = site.network.pipes[site.network.pipe_index[leak.pipe]]
-    decimals = max(0, 3 - math.floor(math.log10(pipe.length / length.factor + 1e-9)) - 1)
     position, *interval = (
-        f"{metres / length.factor:.{decimals}f}"
-        for metres in (leak.position_m, *(leak.interval_m or ()))
+        site.along(metres, pipe.id) for metres in (leak.position_m, *(leak.interval_m or ()))
     )
     text += f" in pipe {pipe.id}, {position} {length.name} from {pipe.start}"
     if interval:
@@ -78,9 +76,3 @@ def is_news(told: Leak, leak: Leak) -> bool:
     moved = leak.pipe != told.pipe or not low <= leak.position_m <= high
     narrowed = new_high - new_low < (high - low) / 2
     return (moved or narrowed) and abs(leak.updated_s - told.updated_s) >= NEWS_INTERVAL_S
-
-
-def _figure(number: float) -> str:
-    """Three significant digits, without an exponent."""
-    magnitude = math.floor(math.log10(abs(number))) if number else 0
-    return f"{number:.{max(0, 2 - magnitude)}f}"

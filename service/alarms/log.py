@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable
 
+from service.formatting import iso_8601
 from service.messages import Alarm
 from service.recordings.writing import as_text
 
@@ -22,7 +23,7 @@ def as_csv(alarms: Iterable[Alarm], start_s: float, end_s: float) -> str:
             words = [alarm.site, alarm.id, alarm.kind, alarm.sensor, alarm.priority]
             words += [str(alarm.test).lower(), event.action, event.user, event.reason]
             words += [event.detail or alarm.message, alarm.leak.pipe if alarm.leak else None]
-            time = event.time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+            time = iso_8601(event.time)
             writer.writerow([time, *(as_text(word or "") for word in words), *_figures(alarm)])
     return text.getvalue()
 

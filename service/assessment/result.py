@@ -155,3 +155,8 @@ class Assessment(Finding):
     further_sensors: list[FurtherSensor] = []
     notes: list[str]
     """Sentences on what these figures do and do not show."""
+
+    @property
+    def stray_alarms(self) -> int:
+        """False or repeated leak alarms of the runs with a leak; no table counts them."""
+        return sum(run.false_alarms for run in (*self.runs, *self.pipe_runs))

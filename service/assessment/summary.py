@@ -3,8 +3,6 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from service.assessment.result import (
     Assessment,
     FurtherSensor,
@@ -12,6 +10,7 @@ from service.assessment.result import (
     Robustness,
     SensorNoise,
 )
+from service.formatting import duration, significant, table
 from service.site import Site, SiteSensor
 from service.site.units import Unit
 
@@ -87,21 +86,14 @@ def summary(site: Site, assessment: Assessment) -> str:
         ),
     ]
     if len(site.network.pipes) > 1:
-        heads: Sequence[str] = (
-            "Pipe",
-            "Smallest caught",
-            "Within",
-            "Located",
-            "Right pipe",
-            "Position",
-        )
+        heads = ["Pipe", "Smallest caught", "Within", "Located", "Right pipe", "Position"]
         title = "By pipe: the smallest leak always caught, and the position of the larger ones"
         parts.insert(3, _table(title, heads, (_pipe(row, length) for row in assessment.pipes)))
     if assessment.further_sensors:
         title = "Further sensors, best first: what each adds, calculated from steady flow"
-        heads = "Sensor", "Smallest leak", "Position error"
+        heads = ["Sensor", "Smallest leak", "Position error"]
         parts.append(_table(title, heads, map(_further, assessment.further_sensors)))
-    if stray := sum(run.false_alarms for run in assessment.runs):
+    if stray := assessment.stray_alarms:
         parts.append(f"The runs with a leak also raised {stray} false or repeated leak alarms.")
     return "\n\n".join([*parts, *(textwrap.fill(note, 96) for note in assessment.notes)])
 
@@ -119,7 +111,7 @@ def _pipe(row: PipeFigures, length: Unit) -> tuple[str, ...]:
 
 def _further(sensor: FurtherSensor) -> tuple[str, ...]:
     factors = sensor.smallest_leak_factor, sensor.position_error_factor
-    return sensor.place, *(f"x {_figure(factor, 2)}" for factor in factors)
+    return sensor.place, *(f"x {significant(factor, 2)}" for factor in factors)
 
 
 def _lost_sensor(row: Robustness, length: Unit) -> tuple[str, ...]:
@@ -140,26 +132,16 @@ def _noise(sensor: SiteSensor, noise: SensorNoise) -> tuple[str, ...]:
 
 
 def _table(title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [heads, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    cells = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-    return "\n  ".join([title, *cells])
-
-
-def _figure(number: float, digits: int = 3) -> str:
-    return np.format_float_positional(number, digits, fractional=False, trim="-")
+    return "\n  ".join([title, *table([heads, *rows])])
 
 
 def _amount(value: float | None, unit: Unit) -> str:
-    return "-" if value is None else f"{_figure(unit.from_si(value))} {unit.name}"
+    return "-" if value is None else unit.amount(value)
 
 
 def _percent(share: float | None) -> str:
-    return "-" if share is None else f"{_figure(100 * share, 2)} %"
+    return "-" if share is None else f"{significant(100 * share, 2)} %"
 
 
 def _duration(seconds: float | None, absent: str = "-") -> str:
-    if seconds is None:
-        return absent
-    size, unit = (1, "s") if seconds < 120 else (60, "min") if seconds < 7200 else (3600, "h")
-    return f"{_figure(round(seconds / size, 2))} {unit}"
+    return absent if seconds is None else duration(seconds)

@@ -10,11 +10,12 @@ from functools import lru_cache
 import numpy as np
 
 from estimators.arrays import Floats
+from estimators.hydraulics.gas import ATMOSPHERE_PA
 from estimators.hydraulics.network import GRAVITY, Network
 from service.checks.agreement import WRONG_IMBALANCE, Balance, Comparison, HeadLoss
 from service.checks.findings import Finding, note
 from service.site import Site
-from service.site.units import ATMOSPHERE_PA, find_unit
+from service.site.units import find_unit
 
 STOPPED_BELOW = 0.02
 """Of each meter's span."""

@@ -14,10 +14,11 @@ from estimators.reports import Event, Fault, FaultKind, FaultRaised, LeakRaised
 from service.checks.recording import misfit
 from service.commands.outputs import check_output
 from service.errors import InputError
+from service.formatting import duration
 from service.recordings import Recording, open_recording, options
 from service.recordings.account import account_lines
 from service.recordings.progress import progress_bar
-from service.replay.output import duration, learned
+from service.replay.output import learned
 from service.simulation.options import quantity
 from service.site import Site, load_site
 from service.site.calibration_file import calibration_path, read_calibration, write_calibration

@@ -11,6 +11,7 @@ from service.commissioning.draft import ASSUMED_WAVE_SPEED, Draft
 from service.commissioning.epanet_model import Model, ModelLink, read_model
 from service.commissioning.roughness import equivalent_roughness
 from service.errors import InputError
+from service.formatting import first_few
 from service.site.tables import suggest
 
 SHORTEST_PIPE = 0.1
@@ -101,8 +102,7 @@ class _Builder:
     def note(self, sentence: str, names: Iterable[str]) -> None:
         """Add the sentence, with the names for its ``{}``, if there are any."""
         if quoted := [repr(name) for name in names]:
-            more = f" and {len(quoted) - 12} more" if len(quoted) > 12 else ""
-            self._notes.append(sentence.format(", ".join(quoted[:12]) + more))
+            self._notes.append(sentence.format(first_few(quoted)))
 
     def add(self, links: list[ModelLink], outside: set[str], cut_at: set[str]) -> None:
         """Each link at a node of ``outside`` has an end of its own; water passes at ``cut_at``."""

@@ -1,7 +1,7 @@
 """Tries everything that a site file names, and reports on it."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from service.checks.findings import Finding, note
 from service.checks.plausibility import check_drawing, check_readings
 from service.checks.signals import check_signals
 from service.errors import InputError
+from service.formatting import counted, table
 from service.outputs import notifications
 from service.outputs.mqtt import probe
 from service.outputs.servers import check_opcua
@@ -30,10 +31,10 @@ def summary(site: Site) -> str:
     """What the file describes, so that a slip of a unit or a digit shows."""
     network, unit = site.network, site.units.length
     length = unit.from_si(sum(pipe.length for pipe in network.pipes))
-    pipes = f"{len(network.pipes)} pipe{'s' * (len(network.pipes) > 1)}"
+    pipes, ends = counted(len(network.pipes), "pipe"), counted(len(network.ends), "end")
     return (
         f"{site.path} is valid: {pipes}, {length:.6g} {unit.name} long, with "
-        f"{len(network.ends)} ends and {len(site.sensors)} sensors."
+        f"{ends} and {counted(len(site.sensors), 'sensor')}."
     )
 
 
@@ -53,10 +54,8 @@ def coverage(site: Site) -> list[str]:
         )
         for cover in covers
     ]
-    return [
-        *_table(rows)[: None if limits else -1],
-        *(f"({n}) {text}" for n, text in enumerate(limits, start=1)),
-    ]
+    footnotes = [f"({n}) {text}" for n, text in enumerate(limits, start=1)]
+    return ["", *table(rows), *(["", *footnotes] if footnotes else [])]
 
 
 def check_file(site: Site) -> Iterator[Finding]:
@@ -83,10 +82,10 @@ def check_file(site: Site) -> Iterator[Finding]:
 
 async def check_plant(site: Site, seconds: float | None) -> tuple[list[str], list[Finding]]:
     """Lines that show what was read, and what is wrong with the sensors, broker and secrets."""
-    (table, of_sensors), (broker, of_broker) = await asyncio.gather(
+    (readings, of_sensors), (broker, of_broker) = await asyncio.gather(
         _try_sensors(site, seconds), _try_broker(site)
     )
-    return table + broker, [*of_sensors, *of_broker, *_check_access(site)]
+    return readings + broker, [*of_sensors, *of_broker, *_check_access(site)]
 
 
 async def check_recipients(site: Site, *, send: bool) -> tuple[list[str], list[Finding]]:
@@ -101,15 +100,15 @@ async def check_recipients(site: Site, *, send: bool) -> tuple[list[str], list[F
     return [f"A test message for {name} was accepted." for name in sound if send], findings
 
 
-async def _try_recipient(site: Site, table: NotifyTable, send: bool) -> str | None:
+async def _try_recipient(site: Site, recipient: NotifyTable, send: bool) -> str | None:
     try:
-        address = notifications.Channel(site, table)
+        address = notifications.Channel(site, recipient)
         if send:
-            await address.send(notifications.trial_text(site, table))
+            await address.send(notifications.trial_text(site, recipient))
     except InputError as error:
         return str(error)
     except notifications.DeliveryError as error:
-        return f"[[notify]] {table.id!r}: {error}"
+        return f"[[notify]] {recipient.id!r}: {error}"
     return None
 
 
@@ -125,7 +124,7 @@ async def _try_sensors(site: Site, seconds: float | None) -> tuple[list[str], li
     if not any(finding.is_problem for finding in findings):
         values = np.array([each.sensor.to_si(typical(each.seen.value)) for each in channels])
         findings += await asyncio.to_thread(list, check_readings(site, values))
-    return _table([_HEADINGS, *map(_row, channels)]), findings
+    return ["", *table([_HEADINGS, *map(_row, channels)]), ""], findings
 
 
 async def _try_broker(site: Site) -> tuple[list[str], list[Finding]]:
@@ -167,8 +166,3 @@ def _row(channel: Channel) -> tuple[str, ...]:
 
 def _shown(number: float | None, form: str, unit: str = "") -> str:
     return "-" if number is None or np.isnan(number) else f"{number:{form}} {unit}".strip()
-
-
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]

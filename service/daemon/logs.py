@@ -7,6 +7,7 @@ import queue
 from logging.handlers import QueueHandler, QueueListener
 from typing import Literal
 
+from service.formatting import iso_8601
 from service.messages import utc
 
 LogFormat = Literal["text", "json"]
@@ -49,7 +50,7 @@ class _Formatter(logging.Formatter):
         self._as_json = style == "json"
 
     def format(self, record: logging.LogRecord) -> str:
-        stamp = utc(record.created).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        stamp = iso_8601(utc(record.created))
         fields = {k: v for k, v in vars(record).items() if k not in _BUILT_IN and v is not None}
         trace = self.formatException(record.exc_info) if record.exc_info else None
         if self._as_json:

@@ -1,4 +1,4 @@
-"""Two simulated plants behind Modbus servers, a broker, and the real daemon, in one process."""
+"""Simulated plants behind Modbus servers, a broker, and the real daemon, in one process."""
 
 from service.demo.demo import Demo
 

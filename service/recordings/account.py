@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from service.formatting import first_few
+
 Lines = NDArray[np.int64]
 """Where rows stand in their file, counted from 1."""
 
@@ -64,10 +66,9 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 48 else text[:45] + "...")
 
 
-def listed(texts: list[str], most: int = 12) -> str:
+def listed(texts: list[str]) -> str:
     """The first few of some names from a file."""
-    more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(map(quoted, texts[:most])) + more
+    return first_few([quoted(text) for text in texts])
 
 
 def account_lines(skipped: Iterable[Skipped], notes: Iterable[str]) -> list[str]:

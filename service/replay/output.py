@@ -1,13 +1,13 @@
 """A replay's outcome as JSON, as a summary for people, and as a trace in CSV."""
 
 import csv
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any, TextIO
 
 from estimators.reports import CalibrationSummary
 from service import labels
+from service.formatting import counted, duration, iso_8601, moment
 from service.messages import (
     Calibration,
     Contents,
@@ -23,7 +23,6 @@ from service.recordings.writing import as_text
 from service.replay.running import Replay, TracePoint
 from service.replay.verdict import verdict, worst_faults
 from service.site import Site
-from service.site.units import Unit
 
 _MOST_FAULTS = 20
 _TRACE_COLUMNS = "time_s leak method reported pipe position_m low_m high_m flow_m3s"
@@ -54,9 +53,7 @@ def as_json(site: Site, result: Replay) -> dict[str, Any]:
         "recording": {
             "file": result.file_name,
             "format": result.format,
-            "started_at": None
-            if result.started_s is None
-            else _instant(result.started_s, "T", "Z"),
+            "started_at": None if result.started_s is None else iso_8601(utc(result.started_s)),
             "duration_s": round(result.duration_s, 6),
             "sample_period_s": float(f"{result.period_s:.4g}"),
             "rows": result.rows,
@@ -89,7 +86,7 @@ def trace_writer(file: TextIO) -> Callable[[TracePoint], None]:
 
 def summary(site: Site, result: Replay) -> Iterator[str]:
     """Lines for a terminal, in the site's units."""
-    began = "" if result.started_s is None else f", from {_instant(result.started_s)}"
+    began = "" if result.started_s is None else f", from {moment(result.started_s)}"
     yield site.name
     rows = f"{result.rows} rows at {1 / result.period_s:.3g} Hz"
     yield f"{result.file_name} ({result.format}): {rows}, {duration(result.duration_s)}{began}"
@@ -110,7 +107,7 @@ def summary(site: Site, result: Replay) -> Iterator[str]:
         yield f"... and {len(result.faults) - _MOST_FAULTS} more faults, which --json lists."
     if not result.status.learning:
         seen = ", ".join(
-            f"{'none' if flow is None else _amount(flow, site.units.flow)} in {within_s // 60} min"
+            f"{'none' if flow is None else site.units.flow.amount(flow)} in {within_s // 60} min"
             for within_s, flow in result.status.sensitivity_m3s.items()
         )
         yield f"At the end the line was {result.status.state.replace('_', ' ')}."
@@ -122,41 +119,22 @@ def learned(calibration: CalibrationSummary) -> str:
     """A calibration in one sentence."""
     low, high = min(calibration.friction_scale.values()), max(calibration.friction_scale.values())
     friction = f"{low:.2f}" if f"{low:.2f}" == f"{high:.2f}" else f"{low:.2f} to {high:.2f}"
-    points = calibration.operating_points
+    points = counted(calibration.operating_points, "operating point")
     return (
-        f"Learned from {duration(calibration.learned_s)} at {points} operating "
-        f"point{'s' * (points != 1)}: meter mismatch {calibration.meter_mismatch or 0:+.2%}, "
+        f"Learned from {duration(calibration.learned_s)} at {points}: "
+        f"meter mismatch {calibration.meter_mismatch or 0:+.2%}, "
         f"friction {friction} times the drawing's."
     )
 
 
-def duration(seconds: float) -> str:
-    """A length of time, as exactly as is worth reading."""
-    if seconds < 600:
-        return f"{seconds:.1f} s"
-    hours, rest = divmod(round(seconds), 3600)
-    return f"{hours} h {rest // 60} min" if hours else f"{rest // 60} min {rest % 60} s"
-
-
-def _instant(epoch_s: float, between: str = " ", zone: str = " UTC") -> str:
-    precision = "seconds" if between == " " else "milliseconds"
-    return utc(epoch_s).isoformat(between, precision).replace("+00:00", zone)
-
-
 def _when(result: Replay, time_s: float) -> str:
-    clock = "" if result.started_s is None else f" ({_instant(result.started_s + time_s)})"
+    clock = "" if result.started_s is None else f" ({moment(result.started_s + time_s)})"
     return f"{time_s:.1f} s{clock}"
-
-
-def _amount(value: float, unit: Unit) -> str:
-    return f"{float(f'{unit.from_si(value):.3g}'):g} {unit.name}"
 
 
 def _place(site: Site, pipe_id: str, position_m: float, interval_m: tuple[float, float]) -> str:
     pipe, unit = site.network.pipes[site.network.pipe_index[pipe_id]], site.units.length
-    resolution = unit.from_si(min(pipe.length / 500, 1.0))
-    decimals = max(math.ceil(-math.log10(resolution)), 0)
-    at, low, high = (f"{unit.from_si(x):.{decimals}f}" for x in (position_m, *interval_m))
+    at, low, high = (site.along(x, pipe_id) for x in (position_m, *interval_m))
     return f"pipe {pipe_id}, {at} {unit.name} from {pipe.start} (95 %: {low} to {high})"
 
 
@@ -177,12 +155,12 @@ def _leak(site: Site, result: Replay, leak: LeakFinding) -> Iterator[str]:
         yield f"           in the zone of pipe {leak.zone}"
     if leak.repeats is not None:
         yield f"           at the same place as leak {leak.repeats}; the position draws on both"
-    peak, last = (_amount(flow, site.units.flow) for flow in (leak.peak_flow_m3s, leak.flow_m3s))
+    peak, last = (site.units.flow.amount(flow) for flow in (leak.peak_flow_m3s, leak.flow_m3s))
     ending = f"{last} at the end" if leak.flowing else "no longer seen at the end"
     yield f"  Flow     {peak}" + (
         "" if leak.flowing and peak == last else f" at its worst, {ending}"
     )
-    lost = _amount(leak.volume_m3, site.units.volume) + " (standard)" * site.network.fluid.expands
+    lost = site.units.volume.amount(leak.volume_m3) + " (standard)" * site.network.fluid.expands
     yield f"  Lost     {lost} since about {leak.onset_s:.1f} s"
     yield from _evidence(site, leak.evidence)
     width = max((len(found.method) for found in leak.methods), default=0)
@@ -195,7 +173,7 @@ def _evidence(site: Site, evidence: Evidence | None) -> Iterator[str]:
         return
     if evidence.imbalance_m3s is not None and evidence.limit_m3s is not None:
         lost, limit = (
-            _amount(abs(it), site.units.flow) for it in (evidence.imbalance_m3s, evidence.limit_m3s)
+            site.units.flow.amount(abs(it)) for it in (evidence.imbalance_m3s, evidence.limit_m3s)
         )
         over = "" if evidence.window_s is None else f" over {duration(evidence.window_s)}"
         fate = labels.of_imbalance(evidence.imbalance_m3s)

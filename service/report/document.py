@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from service.formatting import moment
 from service.report import wording
 from service.site import Site
 
@@ -18,7 +19,7 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters.update(
     percent=wording.percent,
     duration=wording.duration,
-    moment=wording.moment,
+    moment=moment,
     sentence=wording.sentence,
     words=wording.words,
     with_unit=wording.with_unit,

@@ -3,22 +3,11 @@
 import math
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
-from service import labels
+from service import formatting, labels
 from service.site import Site
 
 UNKNOWN = "\N{EN DASH}"
-
-
-def decimals_for(size: float, digits: int) -> int:
-    """The decimals that give numbers as large as ``size`` this many significant digits."""
-    return min(max(digits - 1 - math.floor(math.log10(abs(size))), 0), 9) if size else 0
-
-
-def fixed(value: float, decimals: int) -> str:
-    """With a decimal point and no grouping: "1,250" is read in two ways."""
-    return f"{value:z.{decimals}f}".replace("-", "\N{MINUS SIGN}")
 
 
 def unit_name(name: str) -> str:
@@ -30,7 +19,7 @@ def with_unit(value: float | None, unit: str, digits: int = 3, size: float | Non
     """A value that is in ``unit`` already; ``size`` sets the decimals, by default its own."""
     if value is None or not math.isfinite(value):
         return UNKNOWN
-    number = fixed(value, decimals_for(size or value, digits))
+    number = formatting.significant(value, digits, size).replace("-", "\N{MINUS SIGN}")
     return f"{number}\N{NO-BREAK SPACE}{unit_name(unit)}"
 
 
@@ -40,22 +29,8 @@ def percent(share: float | None) -> str:
 
 
 def duration(seconds: float | None) -> str:
-    """In the two largest units that it fills, or in seconds and tenths."""
-    if seconds is None:
-        return UNKNOWN
-    whole = round(seconds)
-    steps = ((86400, "d", 3600, "h"), (3600, "h", 60, "min"), (60, "min", 1, "s"))
-    for size, name, rest_size, rest_name in steps:
-        if whole >= size:
-            parts = ((whole // size, name), (whole % size // rest_size, rest_name))
-            return " ".join(f"{count}\N{NO-BREAK SPACE}{unit}" for count, unit in parts if count)
-    return with_unit(seconds, "s", 2)
-
-
-def moment(time: datetime | float) -> str:
-    """An instant, or Unix time, in UTC."""
-    instant = time if isinstance(time, datetime) else datetime.fromtimestamp(time, UTC)
-    return f"{instant.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+    """A length of time whose numbers stay on one line with their units."""
+    return UNKNOWN if seconds is None else formatting.duration(seconds, "\N{NO-BREAK SPACE}")
 
 
 def words(key: str) -> str:
@@ -97,16 +72,16 @@ class SiteWording:
         return with_unit(None if metres is None else unit.from_si(metres), unit.name)
 
     def position(self, metres: float | None, pipe: str | None) -> str:
-        """A position, to about a thousandth of its pipe and at least to the metre."""
+        """A position on a pipe."""
         if metres is None:
             return UNKNOWN
-        return f"{self._along(metres, pipe)}\N{NO-BREAK SPACE}{self.site.units.length.name}"
+        return f"{self.site.along(metres, pipe)}\N{NO-BREAK SPACE}{self.site.units.length.name}"
 
     def interval(self, ends: tuple[float, float] | None, pipe: str | None) -> str:
         """A stretch of a pipe."""
         if ends is None:
             return UNKNOWN
-        return f"{self._along(ends[0], pipe)} to {self.position(ends[1], pipe)}"
+        return f"{self.site.along(ends[0], pipe)} to {self.position(ends[1], pipe)}"
 
     def whereabouts(self, metres: float | None, pipe: str | None) -> str:
         """Such as "17.1 m from inlet, on main". A stored alarm may name a pipe that is gone."""
@@ -114,9 +89,3 @@ class SiteWording:
             return "Not located"
         starts = (it.start for it in self.site.network.pipes if it.id == pipe)
         return f"{self.position(metres, pipe)} from {next(starts, 'its start')}, on {pipe}"
-
-    def _along(self, metres: float, pipe: str | None) -> str:
-        unit = self.site.units.length
-        length_m = next((it.length for it in self.site.network.pipes if it.id == pipe), metres)
-        least = 3 if unit.factor > 100 else 0
-        return fixed(unit.from_si(metres), max(decimals_for(unit.from_si(length_m), 3), least))

@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.arrays import Floats, Ints
 from estimators.hydraulics.friction import resistance
+from estimators.hydraulics.gas import ATMOSPHERE_PA
 from estimators.hydraulics.network import GRAVITY
 from estimators.hydraulics.steady import LineModel, SteadyState
 from service.simulation.equipment import Equipment
@@ -16,7 +17,6 @@ from service.simulation.node_kernel import NODE
 
 REACHES_PER_CROSSING = 16
 """Friction is lumped per reach; this many along the longest route resolve line packing."""
-ATMOSPHERE_PA = 101_325.0
 PIPEWORK_STEPS = 0.1
 """A node that no pipe meets, as between a pump and its valve, stores as much as the length of the
 line's widest pipe that a wave crosses in this share of a step. Without that it has no head."""

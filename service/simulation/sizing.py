@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimators.hydraulics.gas import ATMOSPHERE_PA
 from estimators.hydraulics.network import GRAVITY, Network
 from estimators.hydraulics.steady import LineModel, SteadyState
 from service.simulation.duty import SHUT_OFF_OVER_DUTY, VALVE_VELOCITY_HEADS, Duty, velocity_head
 from service.simulation.equipment import NO_FLOW_M3S, Device, Equipment, Gas
-from service.simulation.mesh import ATMOSPHERE_PA
 from service.simulation.moc import inside
 from service.simulation.operation import EndKind, Operation
 from service.simulation.planning import find, find_point

@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.arrays import Floats, Ints
 from estimators.hydraulics.network import Network, Sensor
+from estimators.hydraulics.zones import components
 
 USUAL_SHARE_OF_RANGE = 0.6
 FASTEST_M_S = 2.5
@@ -67,12 +68,7 @@ def free_surfaces(network: Network) -> dict[int, float]:
 
 def joined(network: Network, links: slice) -> Ints:
     """A number for each node, shared by the nodes that these of the links join."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    pairs, count = network.link_nodes[links], len(network.nodes)
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+    return components(len(network.nodes), network.link_nodes[links])
 
 
 def bore_at(network: Network, node: int) -> float:

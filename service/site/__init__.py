@@ -1,4 +1,4 @@
-"""Site files: one TOML file describes one pipeline or tree, and how to reach its instruments."""
+"""Site files: one TOML file describes one pipeline or network, and how to reach its instruments."""
 
 from service.site.loader import load_site, load_sites
 from service.site.model import DisplayUnits, Site, SiteSensor

@@ -9,6 +9,7 @@ from typing import Any
 
 from estimators.monitor import Monitor
 from service.errors import InputError
+from service.files import write_whole
 from service.site import Site
 
 FORMAT = "pipeleak-calibration"
@@ -41,13 +42,9 @@ def write_calibration(
         "recordings": [recording.name for recording in recordings],
         "state": state,
     }
-    draft = path.with_name(f".{path.name}.part")
     try:
-        draft.write_text(json.dumps(content, allow_nan=False) + "\n", encoding="utf-8")
-        draft.replace(path)
+        write_whole(path, f"{json.dumps(content, allow_nan=False)}\n".encode())
     except OSError as error:
-        if draft.is_file():
-            draft.unlink()
         raise InputError(
             f"{path}: cannot write the calibration ({error.strerror}): choose another --output"
         ) from None
@@ -68,7 +65,7 @@ def read_calibration(path: Path, site: Site) -> CalibrationFile:
         raise InputError(f"{path}: damaged ({error}): run `pipeleak calibrate` again") from None
     if not learned_s:
         raise InputError(
-            f"{path}: made for other sensors, ranges, elevations or pipes than those of "
+            f"{path}: made for other sensors or pipes than those of "
             f"{site.path}: run `pipeleak calibrate` again"
         )
     return found

@@ -8,6 +8,7 @@ from typing import TypeVar
 from estimators.arrays import Floats
 from estimators.hydraulics.network import Measures, Network
 from estimators.settings import Settings
+from service.formatting import decimals_for
 from service.site.mqtt import MqttTable
 from service.site.outputs import ModbusOutputTable, NotifyTable, OpcUaOutputTable
 from service.site.serving import HttpTable, StorageTable
@@ -15,6 +16,8 @@ from service.site.sources import Address, SourceTable
 from service.site.units import Unit
 
 _Value = TypeVar("_Value", float, Floats)
+_LONG_UNIT_M, _DECIMALS_OF_LONG_UNITS = 100.0, 3
+"""Kilometres and miles need three decimals to tell a crew where to dig."""
 
 
 @dataclass(frozen=True)
@@ -75,3 +78,11 @@ class Site:
     notify: tuple[NotifyTable, ...] = ()
     modbus_output: ModbusOutputTable | None = None
     opcua_output: OpcUaOutputTable | None = None
+
+    def along(self, metres: float, pipe: str | None) -> str:
+        """A position's number in ``units.length``: to three digits of its pipe, or to the metre."""
+        unit = self.units.length
+        # A stored alarm may name a pipe that is gone.
+        length_m = next((it.length for it in self.network.pipes if it.id == pipe), metres)
+        least = _DECIMALS_OF_LONG_UNITS if unit.factor > _LONG_UNIT_M else 0
+        return f"{unit.from_si(metres):z.{max(decimals_for(unit.from_si(length_m), 3), least)}f}"

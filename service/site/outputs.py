@@ -5,13 +5,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
-from drivers.modbus.registers import ByteOrder
 from service.site.mqtt import Host
-from service.site.serving import is_loopback
+from service.site.serving import ListeningPort, is_loopback
+from service.site.sources.keys import ByteOrderKey
 from service.site.tables import KeyProblem, Name, Secret, SitePath, Table, lower, quantity
 
 Priority = Literal["high", "medium", "low"]
-ListeningPort = Annotated[int, Field(ge=0, le=65535)]
 
 
 class NotifyTable(Table):
@@ -57,7 +56,7 @@ class ModbusOutputTable(Table):
     host: Host = "127.0.0.1"
     port: ListeningPort = 502
     allow: Annotated[tuple[IPv4Network | IPv6Network, ...], PlainValidator(_clients)] = ()
-    byte_order: Annotated[ByteOrder, BeforeValidator(lambda given: str(given).upper())] = "ABCD"
+    byte_order: ByteOrderKey = "ABCD"
 
     @model_validator(mode="after")
     def _guarded_beyond_loopback(self) -> Self:

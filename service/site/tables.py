@@ -130,7 +130,6 @@ def _path(given: object, info: ValidationInfo) -> Path:
     return _site_file(info).absolute().parent / os.path.expanduser(given)  # noqa: PTH111
 
 
-Duration = Annotated[float, quantity("duration", "0 s")]
 Name = Annotated[str, BeforeValidator(_name)]
 SitePath = Annotated[Path, BeforeValidator(_path)]
 """Relative to the site file's folder. It need not exist: ``replay`` runs on other machines."""

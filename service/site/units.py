@@ -12,7 +12,9 @@ from difflib import get_close_matches
 from typing import Literal, TypeVar
 
 from estimators.arrays import Floats
+from estimators.hydraulics.gas import ATMOSPHERE_PA
 from estimators.hydraulics.network import GRAVITY, Fluid
+from service.formatting import significant
 
 Kind = Literal[
     "length",
@@ -43,7 +45,6 @@ FOOT = 12 * INCH
 US_GALLON = 231 * INCH**3
 IMPERIAL_GALLON = 4.54609e-3
 POUND = 0.45359237
-ATMOSPHERE_PA = 101325.0
 WATER_DENSITY = Fluid().density
 
 
@@ -66,6 +67,10 @@ class Unit:
     def from_si(self, value: _Value) -> _Value:
         """From the monitor's unit to this one."""
         return (value - self.offset) / self.factor
+
+    def amount(self, value: float) -> str:
+        """A value in the monitor's unit as text in this one, such as "1.20 L/s"."""
+        return f"{significant(self.from_si(value))} {self.name}"
 
 
 # Each key lists the spellings of one unit, the usual one first.

@@ -7,6 +7,7 @@ from datetime import timedelta
 from typing import ClassVar, NoReturn
 
 from drivers.mqtt.connection import Connection, DeniedError, Will, together
+from service.formatting import iso_8601
 from service.messages import Leak
 from service.outputs.mqtt.news import News
 from service.site.mqtt import MqttTable
@@ -56,7 +57,7 @@ class JsonFormat:
         while True:
             status = self._news.status()
             # A broker that restarts after the daemon died has the status but not the will.
-            expires_at = (status.time + self._status_lasts).isoformat().replace("+00:00", "Z")
+            expires_at = iso_8601(status.time + self._status_lasts)
             payload = f'{status.model_dump_json()[:-1]},"expires_at":"{expires_at}"}}'
             await self._send(connection, "status", payload, retain=True)
             await self._news.status_due(self._interval_s)

@@ -1,6 +1,5 @@
 """The OPC UA server's certificate and key."""
 
-import os
 import socket
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +15,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from service.errors import InputError
+from service.files import write_whole
 
 CERTIFICATE_NAME, KEY_NAME = "opcua-server.der", "opcua-server.key"
 VALID_DAYS = 20 * 365
@@ -102,12 +102,7 @@ def _read(path: Path, key: str, pem: Callable[[bytes], T], der: Callable[[bytes]
 
 
 def _write(path: Path, data: bytes, mode: int) -> None:
-    draft = path.with_name(f"{path.name}.new")
     try:
-        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        write_whole(path, data, mode)
     except OSError as error:
         raise InputError(f"cannot write {path} ({error.strerror}): check the disk") from None

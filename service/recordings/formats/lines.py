@@ -7,18 +7,12 @@ from collections.abc import Callable, Collection, Generator
 from pathlib import Path
 
 from service.recordings.account import Account, Unreadable
+from service.site.text import BYTE_ORDER_MARKS
 
 FIRST_PIECE_BYTES, PIECE_BYTES = 1 << 16, 1 << 20
 LONGEST_LINE_BYTES = 1 << 20
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_MARKS = BYTE_ORDER_MARKS | {codecs.BOM_UTF8: "utf-8-sig"}
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("gb18030", "cp932", "cp949", "cp950", "cp850", "cp866", "mac_roman"),

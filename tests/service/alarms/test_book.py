@@ -11,6 +11,7 @@ from service.alarms import leaks, life
 from service.alarms.book import AlarmBook, now
 from service.alarms.life import Signature
 from service.messages import Alarm
+from service.site.units import find_unit
 from tests.support.rig import leak_report, rig
 
 
@@ -21,6 +22,15 @@ def book(tmp_path):
 
 def actions(book):
     return [alarm.history[-1].action for alarm in book.take_steps()]
+
+
+def test_a_position_in_kilometres_is_told_to_the_metre(tmp_path):
+    site = rig(tmp_path)
+    pipes = tuple(replace(pipe, length=12_000.0) for pipe in site.network.pipes)
+    units = replace(site.units, length=find_unit("km", "length"))
+    site = replace(site, network=replace(site.network, pipes=pipes), units=units)
+    leak = leaks.live_leak(site, leak_report(1, 4237.0, 12.0, 101.0), "a", test=False)
+    assert "4.237 km from inlet (95 %: 4.225 to 4.249 km)" in leaks.describe(site, leak)
 
 
 def test_a_position_is_an_event_only_when_it_is_news(book):

@@ -12,8 +12,10 @@ from service.assessment.runs import (
     QuietTrial,
 )
 from service.assessment.study import Scope, attempt, plan, sum_up
+from service.assessment.summary import summary
 from service.cli import main
 from service.recordings import write_csv
+from service.report import assessment_report
 from service.simulation import Instruments, Operation, simulate
 from service.simulation.plant import Setup
 from service.site import load_site
@@ -71,6 +73,9 @@ def test_false_alarms_are_counted(rig):
     assert found.reliability[0].false_alarms == sum(run.false_alarms for run in quiet)
     assert found.reliability[0].simulated_s == 1800 and found.runs[0].false_alarms > 0
     assert not any("No false alarm" in note for note in found.notes)
+    by_pipe = found.model_copy(update={"runs": [], "pipe_runs": found.runs})
+    for written in (summary, assessment_report):
+        assert f"also raised {leak.false_alarms} false" in written(load_site(rig), by_pipe)
 
 
 def test_stated_noise_slows_the_alarm(rig, capsys):
