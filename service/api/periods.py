@@ -12,7 +12,7 @@ LATEST_S = 32e9
 _FORMS = "ISO 8601, in UTC unless it has an offset, or Unix seconds"
 
 
-class Period(NamedTuple):
+class AskedPeriod(NamedTuple):
     """In Unix time; None where the request leaves it open."""
 
     start_s: float | None
@@ -22,7 +22,7 @@ class Period(NamedTuple):
 async def period_in_query(
     start: Annotated[datetime | None, Query(description=_FORMS)] = None,
     end: Annotated[datetime | None, Query(description=_FORMS)] = None,
-) -> Period:
+) -> AskedPeriod:
     """``?start=`` and ``?end=``."""
     start_s, end_s = (
         None if it is None else it.replace(tzinfo=it.tzinfo or UTC).timestamp()
@@ -31,10 +31,12 @@ async def period_in_query(
     if start_s is not None and end_s is not None and end_s <= start_s:
         raise HTTPException(422, "query.end: it must be after start")
     # Nothing is on record outside these times.
-    return Period(*(None if s is None else min(max(s, 1.0), LATEST_S) for s in (start_s, end_s)))
+    return AskedPeriod(
+        *(None if s is None else min(max(s, 1.0), LATEST_S) for s in (start_s, end_s))
+    )
 
 
-Bounds = Annotated[Period, Depends(period_in_query)]
+Bounds = Annotated[AskedPeriod, Depends(period_in_query)]
 
 
 def month_of(month: str | None, now_s: float) -> tuple[float, float]:

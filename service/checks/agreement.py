@@ -20,7 +20,7 @@ PRESSURE_ACCURACY = 0.0025
 
 
 @dataclass(frozen=True)
-class Balance:
+class ZoneFlows:
     """What one zone's meters, by their places among the sensors, let in and out [m3/s]."""
 
     meters: tuple[int, ...]
@@ -44,7 +44,7 @@ class HeadLoss:
 class Agreement:
     """The worst zone and the worst pair of gauges; None where there is nothing to compare."""
 
-    balance: Balance | None
+    balance: ZoneFlows | None
     head_loss: HeadLoss | None
 
     @property
@@ -92,7 +92,7 @@ class Comparison:
         worst = max(balances, key=lambda balance: balance.imbalance, default=None)
         return Agreement(worst, self._head_loss(values) if len(self._compared) else None)
 
-    def _balance(self, zone: int, values: Floats) -> Balance:
+    def _balance(self, zone: int, values: Floats) -> ZoneFlows:
         network = self._network
         inflows = self._inward[zone] * values[network.flow_sensors]
         entering, leaving = float(inflows.clip(min=0).sum()), float((-inflows).clip(min=0).sum())
@@ -100,7 +100,7 @@ class Comparison:
         meters = network.flow_sensors[self._inward[zone] != 0].tolist()
         by_mass = any(network.sensors[index].basis == "mass" for index in meters)
         share = apart / max(entering, leaving, 1e-12) - by_mass * self._spread
-        return Balance(tuple(meters), entering, leaving, max(share, 0.0))
+        return ZoneFlows(tuple(meters), entering, leaving, max(share, 0.0))
 
     def _head_loss(self, values: Floats) -> HeadLoss:
         network, table, firsts = self._network, self._network.table, self._firsts

@@ -12,7 +12,7 @@ import numpy as np
 from estimators.arrays import Floats
 from estimators.hydraulics.gas import ATMOSPHERE_PA
 from estimators.hydraulics.network import GRAVITY, Network
-from service.checks.agreement import WRONG_IMBALANCE, Balance, Comparison, HeadLoss
+from service.checks.agreement import WRONG_IMBALANCE, Comparison, HeadLoss, ZoneFlows
 from service.checks.findings import Finding, note
 from service.site import Site
 from service.site.units import find_unit
@@ -113,7 +113,7 @@ _comparison = lru_cache(1)(Comparison)
 """A recording is checked in several stretches, and a large network takes seconds to prepare."""
 
 
-def _balance(site: Site, balance: Balance) -> str:
+def _balance(site: Site, balance: ZoneFlows) -> str:
     flow, where = site.units.flow, "the line"
     if len(balance.meters) < len(site.network.flow_sensors):
         where = f"the zone between {', '.join(site.sensors[at].id for at in balance.meters[:8])}"

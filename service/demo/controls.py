@@ -16,13 +16,13 @@ MOST_LEAKS = 3
 PUMP_RAMP_S = 8.0
 
 
-class Change(BaseModel):
+class _Body(BaseModel):
     """A request's body."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
-class NewLeak(Change):
+class NewLeak(_Body):
     """A leak to open now."""
 
     pipe: str
@@ -30,13 +30,13 @@ class NewLeak(Change):
     share: Annotated[float, Field(ge=0.005, le=0.2, description="Of the normal flow.")] = 0.04
 
 
-class PumpSetting(Change):
+class PumpSetting(_Body):
     """The speed to ramp to: 1 is normal, 0 is stopped."""
 
     speed: Annotated[float, Field(ge=0, le=1.15)]
 
 
-class SensorSetting(Change):
+class SensorSetting(_Body):
     """How a sensor is to fail; null mends it."""
 
     failure: Failure | None

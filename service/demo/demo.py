@@ -11,7 +11,7 @@ from estimators.monitor import Monitor
 from service.daemon import Daemon
 from service.demo.broker import LOOPBACK, embedded_broker, free_port
 from service.demo.controls import Controls, router
-from service.demo.sites import BOOSTER, BRANCHED, LINE, Drawing
+from service.demo.sites import BOOSTER, BRANCHED, LINE, Rig
 from service.errors import InputError
 from service.simulation import Plant, PumpMove, simulate
 from service.simulation.live import LivePlant
@@ -19,7 +19,7 @@ from service.simulation.modbus import devices, serving
 from service.site import Site, load_site
 from service.site.calibration_file import calibration_path, write_calibration
 
-DRAWINGS = LINE, BRANCHED, BOOSTER
+RIGS = LINE, BRANCHED, BOOSTER
 SCAN_HZ = 50.0
 """Faster than the daemon polls, so that no reading is seen twice."""
 COMMISSIONING_S = 3600.0
@@ -49,7 +49,7 @@ class Demo:
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(embedded_broker(self.mqtt_port))
-            sites = [await self._start_plant(drawing, stack) for drawing in DRAWINGS]
+            sites = [await self._start_plant(rig, stack) for rig in RIGS]
             daemon = Daemon(
                 sites,
                 data_dir=self.data_dir,
@@ -67,21 +67,21 @@ class Demo:
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
 
-    async def _start_plant(self, drawing: Drawing, stack: AsyncExitStack) -> Site:
+    async def _start_plant(self, rig: Rig, stack: AsyncExitStack) -> Site:
         """The recorder's map comes from the site file, and its port goes back into that."""
-        drawn = self._write_site(drawing, modbus_port=502)
+        drawn = self._write_site(rig, modbus_port=502)
         await asyncio.to_thread(_commission, drawn)
         live = LivePlant(Plant(drawn.network, SCAN_HZ))
         stack.callback(asyncio.create_task(live.keep_up()).cancel)
         port = await stack.enter_async_context(serving(live, devices(drawn), LOOPBACK, 0))
-        self.plants[drawing.id], self.modbus_ports[drawing.id] = Controls(drawing.id, live), port
-        return self._write_site(drawing, port)
+        self.plants[rig.id], self.modbus_ports[rig.id] = Controls(rig.id, live), port
+        return self._write_site(rig, port)
 
-    def _write_site(self, drawing: Drawing, modbus_port: int) -> Site:
-        path = self.data_dir / f"{drawing.id}.toml"
+    def _write_site(self, rig: Rig, modbus_port: int) -> Site:
+        path = self.data_dir / f"{rig.id}.toml"
         try:
             self.data_dir.mkdir(parents=True, exist_ok=True)
-            text = drawing.site_file(modbus_port, self.mqtt_port) + self._output_tables(drawing)
+            text = rig.site_file(modbus_port, self.mqtt_port) + self._output_tables(rig)
             path.write_text(text, encoding="utf-8")
         except OSError as error:
             raise InputError(
@@ -89,8 +89,8 @@ class Demo:
             ) from None
         return load_site(path)
 
-    def _output_tables(self, drawing: Drawing) -> str:
-        own_keys = {"modbus": f"device_id = {DRAWINGS.index(drawing) + 1}\n", "opcua": ""}
+    def _output_tables(self, rig: Rig) -> str:
+        own_keys = {"modbus": f"device_id = {RIGS.index(rig) + 1}\n", "opcua": ""}
         return "".join(
             f"\n[{protocol}_output]\nport = {port}\n{own_keys[protocol]}"
             for protocol, port in self._output_ports.items()

@@ -6,7 +6,7 @@ from service.simulation.modbus import gm10_channel
 
 
 @dataclass(frozen=True)
-class Drawing:
+class Rig:
     """A plastic test rig with a pressure transmitter at each meter and on both sides of a pump."""
 
     id: str
@@ -52,14 +52,14 @@ class Drawing:
         return "\n\n".join(tables) + "\n"
 
 
-LINE = Drawing(
+LINE = Rig(
     "demo-line",
     "Demo: single line",
     {"inlet": 0, "outlet": 2},
     {"main": ("inlet", "outlet", 120, 65)},
     {"inlet": 14, "outlet": 14},
 )
-BRANCHED = Drawing(
+BRANCHED = Rig(
     "demo-branched",
     "Demo: two-branch plant",
     {"inlet": 0, "tee1": 0, "tee2": 0.5, "outlet": 1, "tap1": 1.5, "tap2": 2},
@@ -72,7 +72,7 @@ BRANCHED = Drawing(
     },
     {"inlet": 14, "outlet": 7, "tap1": 4, "tap2": 4},
 )
-BOOSTER = Drawing(
+BOOSTER = Rig(
     "demo-booster",
     "Demo: booster station, two zones",
     {"inlet": 0, "suction": 3, "discharge": 3, "outlet": 7},

@@ -21,7 +21,7 @@ _MOST_ROWS, _MOST_ROWS_A_READING = 3_000_000, 20
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowPlan:
     """When the rows come: with the polled sensor ``leader``, or evenly if there is none."""
 
     start_s: float
@@ -75,7 +75,7 @@ class Cursor:
 
 
 def aligned(
-    cursors: Sequence[Cursor], storages: Sequence[Storage], plan: Rows
+    cursors: Sequence[Cursor], storages: Sequence[Storage], plan: RowPlan
 ) -> Iterator[tuple[Floats, Floats]]:
     """Times, and each sensor's latest value at them for as long as that value stands."""
     step_s, at_once = plan.step_s, max(CELLS_AT_ONCE // len(storages), 256)

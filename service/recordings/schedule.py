@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from service.recordings.account import Account
-from service.recordings.alignment import Rows, grid_step_s
+from service.recordings.alignment import RowPlan, grid_step_s
 from service.recordings.options import LONGEST_PERIOD_S, ReadOptions
 from service.recordings.series import Series
 from service.recordings.spool import FIRST_VALUE, TIME
@@ -50,16 +50,16 @@ class Schedule:
                 self._steps[sensor].add(rows[filled, TIME], values[filled])
                 self._readings += int(filled.sum())
 
-    def _plan(self) -> Rows:
+    def _plan(self) -> RowPlan:
         start_s, end_s = self._common_period()
         steps_s = {n: self.storages[n].step_s for n in self._fast}
         polled = {n: s for n, s in steps_s.items() if not self.storages[n].by_exception}
         soonest_s = min(steps_s.values())
         if polled and (step_s := min(polled.values())) <= 2 * soonest_s:
             leader = next(n for n, own_s in polled.items() if own_s <= 1.02 * step_s)
-            return Rows(start_s, end_s, step_s, leader)
+            return RowPlan(start_s, end_s, step_s, leader)
         step_s = grid_step_s(soonest_s, self._tick_ms / 1e3, end_s - start_s, self._readings)
-        return Rows(start_s, end_s, step_s, None)
+        return RowPlan(start_s, end_s, step_s, None)
 
     def _common_period(self) -> tuple[float, float]:
         """Tags are often exported over slightly different periods, which is no fault of theirs."""

@@ -19,7 +19,7 @@ _LEAST_REACH_S = 600.0
 
 
 @dataclass(frozen=True)
-class Change:
+class SensorChange:
     """A sensor's median reading before the onset and after the alarm, in its own unit."""
 
     sensor: SiteSensor
@@ -40,7 +40,7 @@ def alarm_report(site: Site, alarm: Alarm, samples: Block | None, past: Series =
     """The report as HTML, from the samples stored with the alarm and the history around it."""
     leak = alarm.leak
     pictures = {"schematic": place_plots.schematic(site, [leak] if leak else [], [alarm.sensor])}
-    changes: list[Change] = []
+    changes: list[SensorChange] = []
     nodes = signal_plots.nodes_to_plot(site, [leak.pipe] if leak else [], [alarm.sensor])
     if leak and len(place_plots.estimates_on_pipe(leak)) > 1:
         pictures["agreement"] = place_plots.agreement(site, leak)
@@ -55,7 +55,9 @@ def alarm_report(site: Site, alarm: Alarm, samples: Block | None, past: Series =
         if onset_s is not None:
             before, after = values[time_s < onset_s], values[time_s >= 0]
             changes = [
-                Change(it, it.from_si(_median(before[:, at])), it.from_si(_median(after[:, at])))
+                SensorChange(
+                    it, it.from_si(_median(before[:, at])), it.from_si(_median(after[:, at]))
+                )
                 for at, it in enumerate(site.sensors)
                 if it.node in nodes
             ]

@@ -36,6 +36,8 @@ from service.simulation.sizing import equip
 
 TEMPERATURE_C = 20.0
 VALUES_PER_BLOCK = 200_000
+CLOSING_S = 0.5
+"""A leak that is closed by hand takes this long."""
 SETTLING_CROSSINGS = 150
 """A line that does not start at its duty is given this long to settle, unseen."""
 
@@ -206,9 +208,9 @@ class Plant:
                 case ShutIn() | Reversal() | Drain():
                     self._planner.procedure(event)
 
-    def close_leak(self, index: int, over_s: float = 0.5) -> None:
+    def close_leak(self, index: int) -> None:
         """Close one of ``truth.leaks``, starting now."""
-        self._line.open_hole(index, 0.0, self.time_s, over_s)
+        self._line.open_hole(index, 0.0, self.time_s, CLOSING_S)
 
     def mend_sensor(self, sensor: str) -> None:
         """End a sensor's faults now."""

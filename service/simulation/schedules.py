@@ -11,6 +11,7 @@ DAY_S = 86400.0
 YEAR_S = 365.25 * DAY_S
 RAMP_S = (10.0, 30.0)
 TRIP_S = 2.0
+RUNNING_SHARE = 0.6
 
 
 def gentle_s(network: Network) -> float:
@@ -23,21 +24,20 @@ def duty_cycle(
     stops_per_day: float = 20,
     seed: int = 0,
     *,
-    running_share: float = 0.6,
     trip_share: float = 0.1,
 ) -> list[PumpMove]:
     """Stops and restarts of every pump. The line starts running, and is left running.
 
-    Each cycle runs for about ``running_share`` of its time and stands for the rest. Pumps ramp over
+    Each cycle runs for about ``RUNNING_SHARE`` of its time and stands for the rest. Pumps ramp over
     10-30 s, but ``trip_share`` of the stops are trips, which run down in 2 s.
     """
     random = np.random.default_rng([seed, 3])
     cycle_s = DAY_S / stops_per_day
-    slack = 0.3 * min(running_share, 1 - running_share)
+    slack = 0.3 * min(RUNNING_SHARE, 1 - RUNNING_SHARE)
     moves = []
     for cycle in range(math.ceil(duration_s / cycle_s)):
         stop, start = (
-            cycle + np.array([running_share, 1]) + random.uniform(-slack, slack, 2)
+            cycle + np.array([RUNNING_SHARE, 1]) + random.uniform(-slack, slack, 2)
         ) * cycle_s
         down_s, up_s = random.uniform(*RAMP_S, 2).tolist()
         down_s = TRIP_S if random.random() < trip_share else down_s
