@@ -16,7 +16,7 @@ import multiprocessing
 import statistics
 import tempfile
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,7 +26,6 @@ import numpy as np
 import psutil
 
 from benchmarks.devices import gm10s
-from drivers.playback import BLOCK_S, Playback
 from estimators.hydraulics.network import Network
 from estimators.monitor import Monitor
 from estimators.samples import Block
@@ -38,6 +37,7 @@ from service.site.calibration_file import calibration_path, write_calibration
 from tests.support.daemon_in_process import Line, running
 from tests.support.daemon_process import DaemonProcess, LiveRig
 from tests.support.mosquitto import Mosquitto
+from tests.support.playback import BLOCK_S, Playback
 from tests.support.rig import rig, write_rig
 
 RATE_HZ, POLLING_HZ = 100, 10
@@ -73,12 +73,15 @@ class TimedAcquisition(Acquisition):
         self.last_rows_s: list[float] = []
         self.due_s: list[float] = []
 
-    async def blocks(self) -> AsyncGenerator[Block]:
-        """The real acquisition's blocks."""
-        async for block in super().blocks():
+    async def run(self, put: Callable[[Block], None]) -> None:
+        """The real acquisition."""
+
+        def note_and_put(block: Block) -> None:
             self.last_rows_s.append(float(block.time_s[-1]))
             self.due_s.append(min(time.time(), float(block.time_s[0]) + BLOCK_S))
-            yield block
+            put(block)
+
+        await super().run(note_and_put)
 
     def arrival_s(self, sample_s: float) -> float:
         """When a sample arrived; a sample of an overlong block, when it was taken."""
@@ -173,7 +176,7 @@ async def _measure(
     rows = sum(runner.watch.rows_fed for runner in runners) - rows_before
     load.rate_hz = rows / len(runners) / lasted_s
     load.memory_mb = psutil.Process().memory_info().rss / MB
-    load.dropped = sum(r.watch.rows_dropped + r.links.samples_dropped for r in runners)
+    load.dropped = sum(r.watch.rows_dropped + r.links.acquisition.dropped for r in runners)
     load.leaks = len(daemon.leaks())
     load.located = sum(leak.position_m is not None for leak in daemon.leaks())
     return load

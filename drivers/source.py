@@ -7,7 +7,7 @@ import os
 import random
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, NoReturn, Protocol
@@ -187,3 +187,15 @@ async def keep_reading(
             link.fail(error)
         lost()
         await asyncio.sleep(backoff.next_pause_s())
+
+
+async def together(*jobs: Awaitable[object]) -> None:
+    """Run jobs until the first one ends, and stop the rest. Its error, if any, is raised."""
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    next(task for task in tasks if task in done).result()

@@ -21,7 +21,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from drivers.mqtt.payloads import MAX_MESSAGE_BYTES
-from drivers.source import LinkError
+from drivers.source import LinkError, together
 
 Version = Literal["5", "3.1.1"]
 T = TypeVar("T")
@@ -353,15 +353,3 @@ def _explained(broker: Broker, error: aiomqtt.MqttError) -> LinkError:
 def passing_client_id() -> str:
     """An id for a client without a will, so that checking a site never throws its daemon off."""
     return f"pipeleak-{uuid.uuid4().hex[:14]}"
-
-
-async def together(*jobs: Awaitable[object]) -> None:
-    """Run jobs until the first one ends, and stop the rest. Its error, if any, is raised."""
-    tasks = [asyncio.ensure_future(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    next(task for task in tasks if task in done).result()

@@ -2,20 +2,18 @@
 
 import asyncio
 import math
-from collections import deque
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NoReturn
 
 from drivers.alignment import Aligner, Lane
 from drivers.clock import UTC_CLOCK, UtcClock, now
-from drivers.source import Link, Samples, keep_reading
+from drivers.source import Link, Samples, keep_reading, together
 from estimators.samples import Block
 from service.acquisition.feeds import Feed
 from service.site import Site
 
 TICK_S = 0.25
-MAX_WAITING_BLOCKS = 1000
 
 
 class Acquisition:
@@ -24,12 +22,11 @@ class Acquisition:
     def __init__(self, site: Site, feeds: Sequence[Feed], clock: UtcClock = UTC_CLOCK) -> None:
         self.links = tuple(Link(feed.name, site.id) for feed in feeds)
         self._site, self._feeds, self._clock = site, feeds, clock
-        self._overflowed = 0
 
     @property
     def dropped(self) -> int:
-        """Samples that came too late, could not be read, or were not taken in time."""
-        return self._overflowed + sum(link.dropped for link in self.links)
+        """Samples that came too late, or could not be read."""
+        return sum(link.dropped for link in self.links)
 
     @cached_property
     def longest_pause_s(self) -> float:
@@ -37,47 +34,30 @@ class Acquisition:
         lanes = [lane for feed in self._feeds for lane in self._lanes(feed)]
         return Aligner(lanes, now()).longest_pause_s + 2 * TICK_S
 
-    async def blocks(self) -> AsyncGenerator[Block]:
-        """Blocks for ever, stamped in UTC. While a source is down, its columns are missing."""
+    async def run(self, put: Callable[[Block], None]) -> None:
+        """Hand blocks to ``put`` for ever, stamped in UTC. A source that is down reads missing.
+
+        ``put`` is called from within the sources, so it must return at once.
+        """
         lanes = [self._lanes(feed) for feed in self._feeds]
         aligner = Aligner([lane for group in lanes for lane in group], now())
-        ready: deque[Samples] = deque(maxlen=MAX_WAITING_BLOCKS)
-        changed = asyncio.Event()
+        latest_s = -math.inf
 
         def release() -> None:
-            if (rows := aligner.release(now())) is not None:
-                if len(ready) == MAX_WAITING_BLOCKS:
-                    self._overflowed += len(ready[0].time_s)
-                ready.append(rows)
-                changed.set()
+            nonlocal latest_s
+            if (rows := aligner.release(now())) is None:
+                return
+            time_s = rows.time_s + self._clock.offset_s()
+            # Rows may lie closer together than the clock's last correction.
+            rows = Samples(time_s, rows.values, rows.quality).after(latest_s)
+            if len(rows.time_s):
+                latest_s = rows.time_s[-1]
+                put(Block(*rows))
 
         jobs = [self._keep_time(aligner, lanes, release)]
         for feed, link, group in zip(self._feeds, self.links, lanes, strict=True):
             jobs.append(self._read(feed, link, group, release))
-        tasks = [asyncio.create_task(job) for job in jobs]
-        for task in tasks:
-            task.add_done_callback(lambda _: changed.set())
-        latest_s = -math.inf
-        try:
-            while True:
-                await changed.wait()
-                changed.clear()
-                while ready:
-                    time_s, values, quality = ready.popleft()
-                    block = Block(time_s + self._clock.offset_s(), values, quality)
-                    # Rows may lie closer together than the clock's last correction.
-                    if block.time_s[0] <= latest_s:
-                        block = block[int(block.time_s.searchsorted(latest_s, "right")) :]
-                    if len(block):
-                        latest_s = block.time_s[-1]
-                        yield block
-                for task in tasks:
-                    if task.done():
-                        task.result()
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+        await together(*jobs)
 
     def _lanes(self, feed: Feed) -> list[Lane]:
         lanes = []

@@ -107,6 +107,6 @@ def _of_site(runner: SiteRunner) -> Iterator[Reading]:
     yield reading("outbox_messages", len(outputs.publisher.outbox) if outputs.publisher else 0)
     yield reading("notifications_owed", sum(notifier.owed for notifier in outputs.notifiers))
     yield reading("samples_total", watch.rows_fed)
-    yield reading("samples_dropped_total", watch.rows_dropped + runner.links.samples_dropped)
+    yield reading("samples_dropped_total", watch.rows_dropped + runner.links.acquisition.dropped)
     yield reading("telemetry_dropped_total", outputs.publisher.dropped if outputs.publisher else 0)
     yield reading("monitor_errors_total", runner.errors)

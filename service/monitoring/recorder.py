@@ -12,6 +12,7 @@ from service.store.historian.series import Series
 from service.store.rows import end_to_end, in_order
 
 PERIOD_S = 1.0
+_STATE_COLUMNS = {series.IN_STATE + state.value: state for state in LineState}
 
 
 class Recorder:
@@ -73,7 +74,7 @@ def _shares_of_time(status: Status) -> dict[str, bool]:
         series.SECONDS: True,
         series.WATCHED: watched,
         series.LEARNING: status.learning and not watched and status.degraded is None,
-        **{series.IN_STATE + state.value: status.state == state for state in LineState},
+        **{name: status.state is state for name, state in _STATE_COLUMNS.items()},
     }
 
 

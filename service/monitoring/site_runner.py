@@ -86,7 +86,8 @@ class SiteRunner:
             with suppress(RuntimeError):  # A thread that was given up on can outlive the loop.
                 loop.call_soon_threadsafe(self._take, outcome)
 
-        recorder = Recorder(self.site, store.historian, links.longest_pause_s + LIVE_FOR_S)
+        longest_gap_s = links.acquisition.longest_pause_s + LIVE_FOR_S
+        recorder = Recorder(self.site, store.historian, longest_gap_s)
         self.watch = Watch(self.site, start.monitor, executor, recorder, deliver)
         self.tester = LeakTester(self.book, self.watch, self._call, self._test_changed)
         self._review_damage()
@@ -174,7 +175,7 @@ class SiteRunner:
 
     def _overdue_s(self) -> float:
         """A slow source excuses a long pause, but not a block that is left waiting."""
-        due_s = self.watch.advanced_s + self.links.longest_pause_s
+        due_s = self.watch.advanced_s + self.links.acquisition.longest_pause_s
         if self._offered_s > self.watch.advanced_s:
             due_s = min(due_s, self._offered_s)
         return time.monotonic() - due_s
@@ -206,7 +207,7 @@ class SiteRunner:
         await self._fall_out_of_step(USUAL_BLOCK_S)
         while True:
             try:
-                await self.links.acquire_into(self._offer)
+                await self.links.acquisition.run(self._offer)
             except Exception as error:
                 self._log.exception("Acquisition failed")
                 self._take(Outcome(failure=f"acquisition: {type(error).__name__}: {error}"))

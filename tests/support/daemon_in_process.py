@@ -33,9 +33,9 @@ class Line:
         self.plant = Plant(site.network, RATE_HZ, start_s=start_s or time.time())
         self.queue = asyncio.Queue()
 
-    async def blocks(self):
+    async def run(self, put):
         while True:
-            yield await self.queue.get()
+            put(await self.queue.get())
             self.queue.task_done()
 
     def open_leak(self, position_m=30.0, share=0.05):

@@ -1,7 +1,7 @@
 """A small site file with any sources, and an acquisition whose blocks are kept."""
 
 import asyncio
-from contextlib import aclosing, asynccontextmanager
+from contextlib import asynccontextmanager
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def wired_site(folder, tables, sensor_keys=("",) * 4, name="line"):
 
 
 class Rows:
-    """All that an acquisition has yielded."""
+    """All that an acquisition has handed over."""
 
     def __init__(self, acquisition):
         self.acquisition, self.links, self.blocks = acquisition, acquisition.links, []
@@ -76,12 +76,7 @@ class Rows:
 async def running(acquisition):
     rows = Rows(acquisition)
 
-    async def collect():
-        async with aclosing(acquisition.blocks()) as blocks:
-            async for block in blocks:
-                rows.blocks.append(block)
-
-    task = asyncio.create_task(collect())
+    task = asyncio.create_task(acquisition.run(rows.blocks.append))
     try:
         yield rows
     finally:

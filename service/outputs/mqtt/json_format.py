@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from datetime import timedelta
 from typing import ClassVar, NoReturn
 
-from drivers.mqtt.connection import Connection, DeniedError, Will, together
+from drivers.mqtt.connection import Connection, DeniedError, Will
+from drivers.source import together
 from service.formatting import iso_8601
 from service.messages import Leak
 from service.outputs.mqtt.news import News

@@ -11,8 +11,8 @@ from typing import NoReturn
 import aiomqtt
 
 from drivers.clock import now
-from drivers.mqtt.connection import Broker, Connection, Connector, Will, together
-from drivers.source import Backoff, Link, LinkError
+from drivers.mqtt.connection import Broker, Connection, Connector, Will
+from drivers.source import Backoff, Link, LinkError, together
 from service.errors import InputError
 from service.messages import AlarmMessage, Leak
 from service.outputs.mqtt.json_format import JsonFormat

@@ -4,10 +4,11 @@ import json
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from estimators.arrays import Floats
+from estimators.arrays import Bools, Floats
 
 SECONDS = "seconds"
 """The time that a row stands for. It and the other ``seconds`` columns add up."""
@@ -77,16 +78,15 @@ class Series:
         """One row for each step that has any, stamped with the step's start. Time must not fall."""
         if not len(self):
             return self
-        steps = self.time_s // step_s
-        starts = np.flatnonzero(np.diff(steps, prepend=-np.inf))
+        steps = np.floor(self.time_s / step_s)
+        starts = np.concatenate(([True], steps[1:] != steps[:-1])).nonzero()[0]
         known = np.isfinite(self.values)
-        filled = np.where(known, self.values, 0.0)
         weights = known * np.maximum(self.column(SECONDS), _LEAST_WEIGHT_S)[:, None]
-        totals = np.add.reduceat(weights, starts)
-        values = np.add.reduceat(filled * weights, starts) / np.where(totals > 0, totals, np.nan)
-        for prefix, combine in ((SECONDS, np.add), (LOW, np.fmin), (HIGH, np.fmax)):
-            if columns := [at for at, name in enumerate(self.names) if name.startswith(prefix)]:
-                values[:, columns] = combine.reduceat(self.values[:, columns], starts)
+        with np.errstate(invalid="ignore"):  # A mean of nothing is unknown.
+            values = np.add.reduceat(np.where(known, self.values, 0.0) * weights, starts)
+            values /= np.add.reduceat(weights, starts)
+        for combine, columns in _not_averaged(self.names):
+            np.copyto(values, combine.reduceat(self.values, starts), where=columns)
         return Series(steps[starts] * step_s, self.names, values)
 
     def encode(self) -> bytes:
@@ -133,6 +133,14 @@ def joined(parts: Sequence[Series]) -> Series:
     time_s = np.concatenate([part.time_s for part in parts])
     order = np.argsort(time_s, kind="stable")
     return Series(time_s[order], names, values[order])
+
+
+@cache
+def _not_averaged(names: tuple[str, ...]) -> list[tuple[np.ufunc, Bools]]:
+    """Each other way to combine rows, with the columns that it is for."""
+    ways = (np.add, SECONDS), (np.fmin, LOW), (np.fmax, HIGH)
+    marked = [(way, np.array([it.startswith(prefix) for it in names])) for way, prefix in ways]
+    return [(way, columns) for way, columns in marked if columns.any()]
 
 
 def _in_columns(part: Series, names: tuple[str, ...]) -> Floats:

@@ -1,19 +1,17 @@
-"""What holds for any source: bounds, stalls, and errors that nobody foresaw."""
+"""What holds for any source: even stamps, a clean stop, and errors that nobody foresaw."""
 
 import asyncio
 import time
-from contextlib import aclosing
 
 import numpy as np
 import pytest
 
 from drivers.clock import UtcClock
-from drivers.playback import Playback
 from estimators.samples import Quality
-from service.acquisition import Acquisition, Feed, acquire, running
+from service.acquisition import Acquisition, Feed, acquire
 from service.errors import InputError
 from tests.support import wiring
-from tests.support.loopback import eventually
+from tests.support.playback import Playback
 
 MILLIAMPS = np.array([[12.0, 14.0, 11.5, 10.0]])
 
@@ -37,14 +35,9 @@ async def test_stamps_stay_even_over_a_step_of_the_wall_clock(tmp_path):
     assert np.diff(rows.time_s) == pytest.approx(0.01, abs=0.0006)
 
 
-async def test_blocks_that_nobody_takes_are_dropped_and_counted(tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "MAX_WAITING_BLOCKS", 2)
-    acquisition = played(tmp_path, Playback(MILLIAMPS, 100))
-    async with aclosing(acquisition.blocks()) as blocks:
-        first = await anext(blocks)
-        dropped = await eventually(lambda: acquisition.dropped)
-        second = await anext(blocks)
-    assert second.time_s[0] - first.time_s[-1] == pytest.approx(0.01 * (dropped + 1), abs=0.002)
+async def test_a_stop_leaves_no_task_behind(tmp_path):
+    async with wiring.running(played(tmp_path, Playback(MILLIAMPS, 100))) as rows:
+        await rows.until(Quality.GOOD)
     assert len(asyncio.all_tasks()) == 1
 
 

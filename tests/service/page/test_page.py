@@ -57,12 +57,12 @@ class LineWithAPast(Line):
         super().__init__(load_site(path))
         self.events, self.stalled = events, False
 
-    async def blocks(self):
+    async def run(self, put):
         start_s = time.time() - PAST_S
         plant = Plant(self.site.network, 10, self.events, start_s=start_s)
         while not self.stalled:
             await asyncio.sleep(max(start_s + plant.time_s + 1 - time.time(), 0.005))
-            yield plant.advance(1)
+            put(plant.advance(1))
         await asyncio.Future()
 
     def daemon(self):

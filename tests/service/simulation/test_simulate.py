@@ -4,7 +4,7 @@ import re
 import socket
 import subprocess
 import sys
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack
 
 import numpy as np
 import pytest
@@ -30,6 +30,7 @@ from service.simulation.live import LivePlant
 from service.simulation.modbus import devices, serving
 from service.simulation.plant import Setup
 from service.site import load_site
+from tests.support import wiring
 from tests.support.lines import rising_main, short_rig, two_branch_rig, write_site
 
 TWO_SOURCES = """
@@ -191,13 +192,12 @@ async def test_acquisition_reads_the_plant_at_the_sites_own_registers(tmp_path, 
             for device in devices(drawn)
         ]
         acquisition = acquire(load_site(mapped_site(tmp_path, ports)))
-        async for block in await stack.enter_async_context(aclosing(acquisition.blocks())):
-            if block.quality[-1].tolist() == quality:
-                break
+        async with wiring.running(acquisition) as rows:
+            values = await rows.until(quality)
         async with AsyncModbusTcpClient("127.0.0.1", port=ports[1]) as client:
             assert (await client.write_register(40, 1, device_id=7)).isError()
     good = np.array(quality) == Quality.GOOD
-    np.testing.assert_allclose(block.values[-1, good], live.readings()[good], rtol=1e-4)
+    np.testing.assert_allclose(values[good], live.readings()[good], rtol=1e-4)
 
 
 def test_a_site_without_sources_is_served_as_a_gm10_until_stopped(rig):
