@@ -1,19 +1,35 @@
 """Following a site's batches and heat in steps of some ticks, and telling the zones of them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.arrays import Floats, kernel
 from estimators.detection.balance import Balance
-from estimators.hydraulics.contents import Contents
+from estimators.hydraulics.contents.tracker import Contents
 from estimators.hydraulics.liquid import contents_vary
 from estimators.hydraulics.network import Network
+from estimators.hydraulics.zones import split_into_zones
 from estimators.reports import LineContents, TemperatureProfile
 
-OIL_STEP_S, WATER_STEP_S = 30.0, 300.0
+OIL_STEP_S, WATER_STEP_S = 30.0, 450.0
 """An interface passes a meter in minutes; water only warms and cools, over hours."""
+
+
+@kernel
+def _means(ticks: NDArray[np.float32]) -> Floats:
+    """Per column; NaN unless most of its ticks are good."""
+    means = np.empty(ticks.shape[1])
+    for column in range(len(means)):
+        total, good = 0.0, 0
+        for value in ticks[:, column]:
+            if not np.isnan(value):
+                total, good = total + value, good + 1
+        means[column] = total / good if 2 * good > len(ticks) else np.nan
+    return means
 
 
 class ContentsWatch:
@@ -24,6 +40,11 @@ class ContentsWatch:
         self._contents = Contents(network, stored["line"] if stored else None)
         self._time_s: float | None = float(stored["time_s"]) if stored else None
         self.step_s = OIL_STEP_S if network.fluid.expands else WATER_STEP_S
+        self._thermometers = np.flatnonzero([s.measures == "temperature" for s in network.sensors])
+        self._zone_pipes = [
+            np.array([network.pipe_index[name] for name in zone.network.pipe_index])
+            for zone in split_into_zones(network)
+        ]
 
     @classmethod
     def of(cls, network: Network, stored: Mapping[str, Any] | None) -> "ContentsWatch | None":
@@ -41,21 +62,21 @@ class ContentsWatch:
         self, now_s: float, ticks: NDArray[np.float32], balances: Sequence[Balance]
     ) -> None:
         """Move on to now, with each sensor's mean in the ticks since the last step."""
-        good = ~np.isnan(ticks)
-        sums, counts = np.where(good, ticks, 0).sum(axis=0, dtype=float), good.sum(axis=0)
-        means = np.where(2 * counts > len(ticks), sums / np.maximum(counts, 1), np.nan)
+        means = _means(ticks)
         step_s = now_s - self._time_s if self._time_s is not None and now_s > self._time_s else 1.0
         tight = not any(len(balance.known_leaks) for balance in balances)
-        corrections, self._time_s = self._contents.advance(step_s, means, tight), now_s
-        for balance in balances:
-            pipes = [self._network.pipe_index[name] for name in balance.network.pipe_index]
-            balance.take_contents(corrections, np.array(pipes))
+        (to_standard, pipes), self._time_s = self._contents.advance(step_s, means, tight), now_s
+        warm = [celsius for celsius in means[self._thermometers].tolist() if math.isfinite(celsius)]
+        for balance, own in zip(balances, self._zone_pipes, strict=True):
+            balance.take_contents(to_standard, pipes[own])
+            if warm and not self._network.fluid.expands:
+                balance.take_celsius(sum(warm) / len(warm))
 
     def rehearse(self) -> None:
         """Take some steps on made-up readings, so that every kernel is compiled."""
-        middles = np.array([(sensor.low + sensor.high) / 2 for sensor in self._network.sensors])
+        middles = [(sensor.low + sensor.high) / 2 for sensor in self._network.sensors]
         for _ in range(3):
-            self._contents.advance(WATER_STEP_S, middles)
+            self._contents.advance(WATER_STEP_S, _means(np.array([middles], np.float32)))
         self._contents.batches()
 
     def report(self) -> LineContents | None:

@@ -6,10 +6,11 @@ import numpy as np
 
 from estimators.calibration.calibration import Calibration
 from estimators.reports import Event, Evidence, Fault, FaultCleared, FaultKind, FaultRaised
+from estimators.samples import DAY_S
 
 LARGE_IMBALANCE = 0.02
 """Sound meters seldom disagree by more than this share of the flow."""
-IMBALANCE_REPORTED_S = 86400.0
+IMBALANCE_REPORTED_S = DAY_S
 
 INSTRUMENT_FAULTS = {
     FaultKind.OPEN_LOOP: "reads 3.6 mA or less: check the loop's wiring and supply",
@@ -89,7 +90,7 @@ class FaultBook:
         }
 
     def restate(
-        self, now_s: float, found: Mapping[Key, str], evidence: Mapping[FaultKind, Evidence]
+        self, now_s: float, found: Mapping[Key, str], evidence: Mapping[Key, Evidence]
     ) -> list[Event]:
         """Events for the difference between what stood, and the instruments' faults with these."""
         now = {**found, **self._instruments}
@@ -97,6 +98,6 @@ class FaultBook:
         events: list[Event] = [FaultCleared(self.standing.pop(key), now_s) for key in ended]
         for key, message in now.items():
             if key not in self.standing:
-                self.standing[key] = Fault(*key, now_s, message, evidence.get(key[1]))
+                self.standing[key] = Fault(*key, now_s, message, evidence.get(key))
                 events.append(FaultRaised(self.standing[key]))
         return events

@@ -16,7 +16,7 @@ from estimators import status
 from estimators.arrays import Floats
 from estimators.calibration.calibration import Calibration
 from estimators.contents_watch import ContentsWatch
-from estimators.faults import FaultBook, blind_fault, calibration_faults, unlisted_faults
+from estimators.faults import FaultBook, Key, blind_fault, calibration_faults, unlisted_faults
 from estimators.hydraulics.friction import head_gradient
 from estimators.hydraulics.line_pack import build_grid, replay_surpluses
 from estimators.hydraulics.network import Network, Node, Pipe, Sensor
@@ -28,6 +28,7 @@ from estimators.readings.timing import SAME_PERIOD, period_shown
 from estimators.reports import (
     CalibrationSummary,
     Event,
+    Evidence,
     Fault,
     FaultKind,
     LeakReport,
@@ -36,14 +37,14 @@ from estimators.reports import (
     Status,
     Trend,
 )
-from estimators.samples import Block
+from estimators.samples import DAY_S, Block
 from estimators.settings import Settings
 from estimators.site_watch import SiteWatch
 
 __all__ = ["Monitor", "warm_up", "why_not"]
 
 _DEFAULTS = Settings()
-_MATURE_S = 86400.0
+_FLOAT, _BYTE = np.dtype(np.float64), np.dtype(np.uint8)
 
 
 class Monitor:
@@ -238,11 +239,10 @@ class Monitor:
             raise ValueError(
                 f"a block needs {shape[0]} rows of {shape[1]} sensors, not {block.values.shape}"
             )
-        return Block(
-            _plain(block.time_s, np.float64),
-            _plain(block.values, np.float64),
-            None if block.quality is None else _plain(block.quality, np.uint8),
-        )
+        time_s, values = _plain(block.time_s, _FLOAT), _plain(block.values, _FLOAT)
+        quality = None if block.quality is None else _plain(block.quality, _BYTE)
+        same = time_s is block.time_s and values is block.values and quality is block.quality
+        return block if same else Block(time_s, values, quality)
 
     def _start(self, block: Block) -> Block:
         """Hold rows back until they show the sampling rate; then start, and return them all."""
@@ -288,7 +288,7 @@ class Monitor:
                 self._poll_s, self._running = poll_s or self._poll_s, None
                 for number, zone in enumerate(running.zones):
                     # What was learned of held values says little of the polls' noise.
-                    too_young = poll_s and zone.balance.calibration.learned_s < _MATURE_S
+                    too_young = poll_s and zone.balance.calibration.learned_s < DAY_S
                     if zone.outdated or too_young:
                         self._calibrations[number] = None
                 return intake.rows_after(now_s)
@@ -308,13 +308,17 @@ class Monitor:
 
     def _restate_faults(self, running: SiteWatch, now_s: float) -> list[Event]:
         found = unlisted_faults(self._contents.unlisted if self._contents else ())
+        evidence: dict[Key, Evidence] = {}
         for zone in running.zones:
-            found |= calibration_faults(zone.balance.calibration) | blind_fault(zone.blind_without)
-        evidence = {kind: why for zone in running.zones for kind, why in zone.evidence.items()}
+            own = calibration_faults(zone.balance.calibration) | blind_fault(zone.blind_without)
+            evidence |= {key: zone.evidence[key[1]] for key in own if key[1] in zone.evidence}
+            # A fault of no single sensor has one key for the whole site, and names each zone.
+            shared = [key for key in own if key in found and key[0] is None]
+            found |= own | {key: f"{found[key]}. Also, {own[key]}" for key in shared}
         return self._faults.restate(now_s, found, evidence)
 
 
-def _plain(array: Any, dtype: type) -> Any:
+def _plain(array: Any, dtype: np.dtype[Any]) -> Any:
     if array.dtype == dtype and array.flags.carray:
         return array
     return np.array(array, dtype=dtype, order="C")
@@ -340,6 +344,8 @@ def warm_up(networks: Iterable[Network] = ()) -> None:
         steady = model.from_heads(np.array([30.0, 22.0]))
         rows += [[*(steady.inflows * network.end_signs), *steady.heads]] * 260
     values = np.array(rows) * np.random.default_rng(0).normal(1, 1e-3, (len(rows), len(sensors)))
-    Monitor(network, Settings(method="gradient")).feed(Block(np.arange(len(rows)) / 10, values))
+    monitor = Monitor(network, Settings(method="gradient"))
+    monitor.feed(Block(np.arange(len(rows)) / 10, values))
+    monitor.status()
     replay_surpluses(build_grid(sound, 0.1), sound, values[:2, :2], values[:2, 2:])
     head_gradient(0.01, pipe.diameter, pipe.roughness, sound.viscosity)

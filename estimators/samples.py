@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from estimators.arrays import Floats
 
+DAY_S = 86400.0
+
 
 class Quality(IntEnum):
     """What acquisition knows of one sample."""

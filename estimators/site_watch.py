@@ -9,7 +9,7 @@ from estimators.contents_watch import ContentsWatch
 from estimators.hydraulics.network import Network
 from estimators.leaks.ledger import Ledger
 from estimators.readings.history import unwrapped
-from estimators.readings.intake import Intake
+from estimators.readings.intake import ROWS_AT_ONCE, Intake
 from estimators.readings.timing import HISTORY_TICKS, Timing, tick_length
 from estimators.reports import Event
 from estimators.settings import Settings
@@ -81,7 +81,7 @@ class SiteWatch:
         """Take a step of the contents if one is due; returns the ticks until the next."""
         if self._contents is None:
             return HISTORY_TICKS
-        step = self._timing.ticks(self._contents.step_s)
+        step = min(self._timing.ticks(self._contents.step_s), HISTORY_TICKS - ROWS_AT_ONCE)
         if self._count % step == 0:
             ticks = unwrapped(
                 self.intake.tick_means, max(self._count + 1 - step, 0), self._count + 1

@@ -11,10 +11,11 @@ from estimators.detection.balance import Balance
 from estimators.detection.verdict import BEYOND_WANDER
 from estimators.hydraulics.network import Network
 from estimators.readings.history import FLOWING, GAUGED, METERED, MOVING, SLACK, WATCHED, unwrapped
-from estimators.readings.timing import HISTORY_TICKS, WINDOWS
+from estimators.readings.timing import HISTORY_TICKS
 from estimators.reports import LineContents, LineState, SensorStatus, Status, Trend
 
 HORIZONS_S = (60, 600, 3600)
+_HORIZONS_S = np.array(HORIZONS_S, float)
 SURELY = BEYOND_WANDER
 """A leak this many times the limit is caught within one window, even if no pressure responds."""
 LONG_LOST_S = 30.0
@@ -39,17 +40,17 @@ def site_status(
 ) -> Status:
     """The worst of the zones that can be watched; ``unused`` are the sensors out of use."""
     watched = [balance for balance in balances if not balance.why_unwatched] or balances
-    states = [line_state(balance) for balance in watched]
-    state = min(states, key=_FIRST_TO_TELL.index)
-    limits = [sensitivity(balance, own) for balance, own in zip(watched, states, strict=True)]
+    states = {balance: line_state(balance) for balance in balances}
+    state = min(map(states.__getitem__, watched), key=_FIRST_TO_TELL.index)
+    limits = [sensitivity(balance, states[balance]) for balance in watched]
     smallest = {s: [size for own in limits if (size := own[s]) is not None] for s in HORIZONS_S}
-    notes = (degradation(balance, unused) for balance in balances)
+    notes = (degradation(balance, states[balance], unused) for balance in balances)
     last = (balances[0].count - 1) % HISTORY_TICKS
     tick = nearest_to_alarm(watched).ring.table[last]
     heads = {
         node: head
         for balance in balances
-        if balance.clock["lowest"] < math.inf and line_state(balance) != LineState.UNKNOWN
+        if balance.clock["lowest"] < math.inf and states[balance] != LineState.UNKNOWN
         for node, head in zip(
             balance.network.node_index, balance.ring.node_heads[last].tolist(), strict=True
         )
@@ -58,9 +59,7 @@ def site_status(
     return Status(
         now_s,
         state,
-        any(
-            not b.armed and own != LineState.SHUT_IN for b, own in zip(watched, states, strict=True)
-        ),
+        any(not balance.armed and states[balance] != LineState.SHUT_IN for balance in watched),
         "; ".join(dict.fromkeys(filter(None, notes))) or None,
         {s: max(own) if len(own) == len(watched) else None for s, own in smallest.items()},
         sensors,
@@ -78,12 +77,12 @@ def number(value: float) -> float | None:
 
 def nearest_to_alarm(balances: Sequence[Balance]) -> Balance:
     """The zone whose imbalance stands highest against its limit."""
-    ticks = [balance.ring.table[(balance.count - 1) % HISTORY_TICKS] for balance in balances]
-    ratios = [
-        tick["shown"] / tick["shown_limit"] if tick["shown_limit"] > 0 else -np.inf
-        for tick in ticks
-    ]
-    return balances[int(np.argmax(ratios))]
+
+    def ratio(balance: Balance) -> float:
+        tick = balance.ring.table[(balance.count - 1) % HISTORY_TICKS]
+        return float(tick["shown"] / tick["shown_limit"]) if tick["shown_limit"] > 0 else -math.inf
+
+    return max(balances, key=ratio) if len(balances) > 1 else balances[0]
 
 
 def line_state(balance: Balance) -> LineState:
@@ -99,11 +98,11 @@ def line_state(balance: Balance) -> LineState:
     if flags & MOVING or not flags & FLOWING or balance.clock["settling"]:
         return LineState.TRANSIENT
     # In a network some pipes run against their drawing at any time; reversed, most of them do.
-    flows = balance.grid.reaches["mean_flow"]
-    return LineState.REVERSED if flows.sum() < -np.abs(flows).sum() / 2 else LineState.RUNNING
+    flows = balance.grid.reaches["mean_flow"].tolist()
+    return LineState.REVERSED if sum(flows) < -sum(map(abs, flows)) / 2 else LineState.RUNNING
 
 
-def degradation(balance: Balance, unused: Collection[str]) -> str | None:
+def degradation(balance: Balance, state: LineState, unused: Collection[str]) -> str | None:
     """Why the zone's balance sees less than it could."""
     flags, own = balance.flags, {sensor.id for sensor in balance.network.sensors}
     # A sensor that is bad in every other sample has no fault, and yet gives no tick.
@@ -120,7 +119,7 @@ def degradation(balance: Balance, unused: Collection[str]) -> str | None:
         return f"without {names}, leaks are detected by flow balance and may not be located"
     if flags & SLACK and flags & FLOWING:
         return "the line may not be full, so only a burst is detected"
-    if not balance.armed and line_state(balance) == LineState.SHUT_IN:
+    if not balance.armed and state == LineState.SHUT_IN:
         return "the line is watched by its pressure alone until it has been seen running"
     return f"{names} is not used" if names else None
 
@@ -138,28 +137,15 @@ def sensitivity(balance: Balance, state: LineState) -> dict[int, float | None]:
     if state == LineState.SHUT_IN and not len(balance.known_leaks):
         heads = balance.ticks(balance.count - 2 * timing.calm_ticks).node_heads
         scatter = float(heads.std(axis=0).max() + balance.gauges["deadband"].max())
-        capacitance, cooling = (
-            float(balance.capacitances.max()),
-            float(balance.decay["cooling_m_s"]),
-        )
+        capacitance = float(balance.grid.sections["capacitance"].max())
+        cooling = float(balance.decay["cooling_m_s"])
         return {s: shut_in.smallest_leak(capacitance, scatter, cooling, s) for s in HORIZONS_S}
     if not balance.armed or clock["outage"] or clock["settling"] or balance.refill["room"] > 1e-9:
         return dict.fromkeys(HORIZONS_S)
-    back, seconds = (
-        max(min(timing.calm_ticks, balance.count - 1), 1),
-        2.0 ** np.arange(WINDOWS) * timing.tick_s,
+    smallest = windows.smallest_leaks(
+        balance.budget, balance.ring.table, balance.limits, balance.count, _HORIZONS_S, SURELY
     )
-    recent = balance.table(balance.count - back - 1)
-    chance, bounded = (np.ptp(recent[name]) / back for name in ("sum_chance", "sum_bounded"))
-    chance = np.hypot(chance, balance.budget["hidden_noise"] / np.sqrt(seconds / timing.tick_s))
-    throughput = recent["throughput"][-1]
-    noise = balance.limits[windows.LEVEL] * max(throughput / balance.budget["usual_flow"], 1.0)
-    limits = SURELY * np.hypot(noise, chance) + bounded + balance.budget["held_volume"] / seconds
-    smallest = np.minimum.accumulate(limits[1:])
-    fitting = np.searchsorted(seconds[1:] + timing.rise_ticks * timing.tick_s, HORIZONS_S, "right")
-    return {
-        s: float(smallest[n - 1]) if n else None for s, n in zip(HORIZONS_S, fitting, strict=True)
-    }
+    return dict(zip(HORIZONS_S, map(number, smallest.tolist()), strict=True))
 
 
 def trend(balance: Balance, readings: NDArray[np.float32], span_s: float, points: int) -> Trend:

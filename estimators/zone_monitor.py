@@ -89,8 +89,6 @@ class ZoneMonitor:
             self.learner.begin(flows)
         elif not ledger.leaks and not self._pending:
             self.learner.review()
-        if balance.clock["temperature_column"] >= 0:
-            balance.retune()
         if ledger.leaks:
             events = self.tracker.report(now_s) if self._pending else self.tracker.update(now_s)
         wait = self.tracker.interval() if ledger.leaks else self.learner.interval()

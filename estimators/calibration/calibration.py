@@ -7,7 +7,7 @@ import numpy as np
 from estimators.arrays import Bools, Floats, Records
 from estimators.calibration import wave_speed
 from estimators.calibration.gas_storage import GasStorage
-from estimators.calibration.mismatch import DAY_S, DRIFT_TIME_S, Mismatch
+from estimators.calibration.mismatch import DRIFT_TIME_S, Mismatch
 from estimators.calibration.noise import LIKELY, NoiseProfile, at_length, at_lengths
 from estimators.calibration.operating_points import (
     SAME_FLOW,
@@ -21,6 +21,7 @@ from estimators.hydraulics.steady import LineModel
 from estimators.hydraulics.zones import BoundaryKind, Zone
 from estimators.readings.history import AGE, SETTLING, Ticks
 from estimators.readings.timing import Timing
+from estimators.samples import DAY_S
 
 LEAST_WANDER, YOUNG_WANDER, YOUNG_S = 2e-4, 1.5e-3, 30.0
 """Meter wander assumed always, and until it has had time to show; shares of the flow."""

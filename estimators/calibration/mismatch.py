@@ -11,6 +11,7 @@ import numpy as np
 
 from estimators.arrays import Floats, Ints, kernel
 from estimators.hydraulics.zones import BoundaryKind, Zone
+from estimators.samples import DAY_S
 
 GAIN_ERRORS = {
     BoundaryKind.METER: 0.015,
@@ -26,7 +27,6 @@ CURVE_ERROR, OPEN_CURVE_ERROR = 0.0015, 0.015
 KNOTS = 21
 """Of the piecewise linear curve, from minus to plus the flow span."""
 DRIFT_TIME_S = 4 * 3600.0
-DAY_S = 86400.0
 DAILY_KNOTS, WEEKLY_KNOTS = 48, 56
 """A demand's pattern has a knot each half hour of the day, and each three hours of the week."""
 DEMAND_SPREAD, LEAST_DEMAND = 1.5, 0.1

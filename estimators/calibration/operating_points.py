@@ -11,6 +11,7 @@ import numpy as np
 from estimators.arrays import Bools, Floats, Ints, Records, kernel
 from estimators.hydraulics.zones import BoundaryKind, Zone
 from estimators.readings.history import MOVING, PIPE_FLOW, SETTLING, WEIGHT, Ticks
+from estimators.samples import DAY_S
 
 SAME_FLOW = 0.01
 """Flows within this share of the throughput are one operating point."""
@@ -18,7 +19,7 @@ SAME_VISCOSITY = 0.1
 MOST_POINTS = 12
 MEMORY_S = 6 * 3600.0
 """Older running counts for no more than this against new, so that drift is followed."""
-FADING_S = 7 * 86400.0
+FADING_S = 7 * DAY_S
 LONGEST_RUN_S = 900.0
 """A run is short beside a demand's daily pattern."""
 

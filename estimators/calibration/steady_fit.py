@@ -19,6 +19,7 @@ from estimators.hydraulics.solver import WIDEST_LOG_FLOW, Graph, respond, solve
 from estimators.hydraulics.steady import LineModel
 from estimators.hydraulics.zones import BoundaryKind, Zone
 from estimators.readings.history import AGE, DEADBAND, DRAG, INERTIA, PACKING, PIPE_FLOW, WEIGHT
+from estimators.samples import DAY_S
 
 SensorNoise = Callable[[float], Floats]
 """Duration [s] -> the standard deviation of the mean of each inflow, then of each head."""
@@ -41,14 +42,15 @@ USUAL_DISAGREEMENT = 0.015
 
 UNKNOWN_HEAD_M, UNKNOWN_FLOW = 30.0, 0.3
 """The errors given to what is not measured; the second is a share of the throughput."""
-RESOLUTION, MONTHLY_DRIFT, MONTH_S = 1e-5, 3e-4, 30 * 86400.0
+RESOLUTION, MONTHLY_DRIFT, MONTH_S = 1e-5, 3e-4, 30 * DAY_S
 """Shares of a sensor's span: what no averaging gets below, and how its zero walks."""
 TRANSIENT_ERROR = 0.1
 """The share of the transient model's packing and inertia that may be wrong."""
 BRIEF_ERROR, BRIEF_S = 0.15, 15.0
 """A flow that has lasted only so long may still be off by this share of its change in head loss."""
-BATCH_ERROR = 0.002
-"""The share of the head loss that moving batches leave unexplained."""
+BATCH_ERROR, CONTENTS_ERROR = 0.001, 0.1
+"""The share of the head loss that moving batches leave unexplained; and, of the change in friction
+that is put down to the contents, the share that may be wrong."""
 UNSETTLED_ERROR = 0.005
 """The share of the head loss that unsteady friction may add while the flow settles."""
 MOST_STEPS, CONVERGED = 15, 3e-4
@@ -116,6 +118,8 @@ class Linearised(NamedTuple):
     """Of their noise."""
     to_outflow: Floats
     """Their slopes along a flow that leaves at each node."""
+    by_loss: Floats
+    """How the model's head at each gauge follows a further loss of head in each pipe."""
     leaks: Records
 
 
@@ -133,6 +137,7 @@ class SteadyFit:
     """Hung on the first gauge."""
     usual_inflow: float
     usual_loss: float
+    usual_drag: Floats
     noise: SensorNoise
     terms: Floats
     covariance: Floats
@@ -193,7 +198,12 @@ class SteadyFit:
         )
         by_reading = np.concatenate([by_inflow, by_head, to_loss[:, pipes:-1]], axis=1)
         covariance = (by_reading * self._variances(point, age_s)) @ by_reading.T
-        return Linearised(residuals, slopes, covariance, to_outflow[:, :-1], leaks)
+        if network.fluid.expands:
+            unsure = by_friction * CONTENTS_ERROR * (1 - self.usual_drag / point["unsteady"][DRAG])
+            covariance += unsure @ unsure.T
+        return Linearised(
+            residuals, slopes, covariance, to_outflow[:, :-1], to_loss[:, :pipes], leaks
+        )
 
     def _variances(self, point: Record, age_s: float) -> Floats:
         """Of the point's inflows, heads and lifts."""
@@ -275,9 +285,8 @@ def fit_steady(zone: Zone, drawn: LineModel, points: Records, noise: SensorNoise
     usual_flows = np.maximum(np.abs(main["unsteady"][PIPE_FLOW]), least_flow)
     graph.links["usual_flow"][: len(network.pipes)] = usual_flows
     usual_inflow, size = max(abs(main["inflows"][0]), least_flow), len(_prior(zone, 0.0))
-    fit = SteadyFit(
-        zone, drawn, graph, usual_inflow, np.ptp(main["heads"]), noise, np.zeros(size), np.eye(size)
-    )
+    usual = usual_inflow, float(np.ptp(main["heads"])), main["unsteady"][DRAG]
+    fit = SteadyFit(zone, drawn, graph, *usual, noise, np.zeros(size), np.eye(size))
     unaccounted = fit.linearised(main, leaks).residuals[0] if zone.metered.all() else 0.0
     prior = _prior(zone, abs(unaccounted) / main["throughput"])
     friction = slice(_FIRST_PIPE + len(network.pipes))

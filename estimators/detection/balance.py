@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimators.arrays import Floats, Ints, Records
+from estimators.arrays import Floats, Records
 from estimators.calibration.calibration import Calibration
 from estimators.calibration.mismatch import term_count
 from estimators.detection import budget, shut_in, windows
@@ -20,9 +20,7 @@ from estimators.detection.motion import build_motion
 from estimators.detection.probes import CURVE_KNOTS, build_probes
 from estimators.detection.refill import build_refill
 from estimators.hydraulics import gas, water
-from estimators.hydraulics.contents import Corrections
 from estimators.hydraulics.line_pack import build_grid, start_grid, tune_grid
-from estimators.hydraulics.network import GRAVITY
 from estimators.hydraulics.steady import LineModel
 from estimators.location.observability import why_unwatched
 from estimators.readings.history import BUDGET_TERMS, WATCHED, Ticks, build_ring, unwrapped
@@ -42,8 +40,14 @@ class Balance:
         self.calibration, self.timing, self.settings = calibration, timing, settings
         self.why_unwatched = why_unwatched(zone)
         self.ring, self.known_leaks = build_ring(zone), np.zeros(0, KNOWN_LEAK)
-        clock = self._clock(calibration)
+        clock = np.zeros(1, CLOCK)
         self.clock, self._wave_speeds = clock[0], network.table["wave_speed"]
+        self._viscosity = network.fluid.viscosity
+        self.shares: Floats | None = None
+        """Per pipe, if its contents differ along it: see ``parcels.CORRECTION``."""
+        self.summed_shares = np.zeros(1)
+        """Over all steps of the contents so far."""
+        self.restart_model()
         self.grid = build_grid(self.model(), timing.tick_s)
         parts = self._parts = Parts(
             clock,
@@ -63,13 +67,11 @@ class Balance:
         self.decay["cooling_m_s"] = shut_in.THERMAL_DECAY
         self.limits = np.zeros((2, WINDOWS))
         """For noise alone; see ``windows.LEVEL``."""
-        self.capacitances = np.zeros(len(self.grid.sections))
         self._learned = Learned(
             zone.kinds,
             network.elevations,
             network.elevations - gas.atmosphere_m(network),
             gas.usual_gas(network),
-            self.capacitances,
             self.limits,
             np.ones((len(zone.boundaries), CURVE_KNOTS)),
             calibration.mismatch.mean.copy(),
@@ -125,11 +127,7 @@ class Balance:
     def model(self) -> LineModel:
         """The calibrated line at its present temperature, without leaks."""
         speeds = self._wave_speeds * self.calibration.wave_scale
-        viscosity = self.network.fluid.viscosity
-        if not math.isnan(celsius := float(self.clock["celsius"])):
-            celsius = min(max(celsius, 0.0), 95.0)
-            speeds, viscosity = water.wave_speeds(speeds, celsius), water.viscosity(celsius)
-        return LineModel(self.network, self.calibration.friction_scale, speeds, viscosity)
+        return LineModel(self.network, self.calibration.friction_scale, speeds, self._viscosity)
 
     def advance(self, times: Floats, readings: Records) -> tuple[int, int]:
         """Work through ticks until one needs attention; returns how many were taken, and why."""
@@ -172,45 +170,32 @@ class Balance:
 
     def retune(self) -> None:
         """Give the transient model the present friction, viscosity and wave speeds."""
-        before, now = self.grid.reaches.copy(), self.grid.reaches
-        tune_grid(self.grid, self.model())
-        friction, impedance, viscosity = (
-            np.abs(now[name] / before[name] - 1).max()
-            for name in ("scale", "impedance", "viscosity")
-        )
-        if max(friction, impedance / 10, viscosity / 10) > NOTICEABLE_RETUNING:
+        change = tune_grid(self.grid, self.model())
+        if change > NOTICEABLE_RETUNING:
             self.clock["retuned"] = 2 * self.timing.rise_ticks
-        if friction > DRASTIC_RETUNING:
+        if change > DRASTIC_RETUNING:
             self.let_settle()
-        self._sum_capacitances()
 
-    def take_contents(self, corrections: Corrections, pipes: Ints) -> None:
-        """Allow for the batches and the heat in the zone's ``pipes``, until the next step."""
-        reaches, metered = self.grid.reaches, self.zone.metered
-        self.flows["standard"][metered] = corrections.to_standard[self.flows["column"][metered]]
-        reaches["gain"] = corrections.gain_m3s[pipes]
-        self.budget["contents_error"] = error = corrections.gain_error_m3s[pipes].sum()
-        unforeseen = budget.CONTENTS_SIGMAS * error / self.budget["capacitance"]
+    def take_celsius(self, celsius: float) -> None:
+        """Give a water line the viscosity and the wave speeds of this temperature."""
+        celsius = min(max(celsius, 0.0), 95.0)
+        self._wave_speeds = water.wave_speeds(self.network.table["wave_speed"], celsius)
+        self._viscosity = water.viscosity(celsius)
+        self.retune()
+
+    def take_contents(self, to_standard: Floats, pipes: Records) -> None:
+        """Allow for the batches and the heat until the next step; see ``CORRECTION``."""
+        self.flows["standard"] = to_standard[self.flows["column"]]
+        self.grid.reaches["gain"] = pipes["gain"]
+        self.budget["contents_error"] = error = sum(pipes["gain_error"].tolist())
+        unforeseen = budget.CONTENTS_SIGMAS * error / self.grid.clock[0]["capacitance"]
         self.decay["cooling_m_s"] = max(unforeseen, shut_in.FORESEEN_DECAY)
         if self.network.fluid.expands:
-            speeds, table = corrections.wave_speeds[pipes], self.network.table
-            reaches["friction"], reaches["weight"] = (
-                corrections.friction[pipes],
-                corrections.weight_m[pipes],
-            )
-            alike = GRAVITY * table["area"] * table["length"] / speeds**2
-            reaches["density"], self._wave_speeds = (
-                alike / corrections.capacitance_m2[pipes],
-                speeds,
-            )
+            for name in ("friction", "weight", "density"):
+                self.grid.reaches[name] = pipes[name]
+            self._wave_speeds, self.shares = pipes["wave_speed"], pipes["shares"]
+            self.summed_shares = self.summed_shares + self.shares
             tune_grid(self.grid, self.model())
-            self._sum_capacitances()
-
-    def _sum_capacitances(self) -> None:
-        now = self.grid.reaches
-        sections = self.grid.nodes["section"][self.network.table["start"]]
-        self.capacitances[:] = np.bincount(sections, now["capacitance"], len(self.capacitances))
-        self.budget["capacitance"] = self.capacitances.sum()
 
     def let_settle(self) -> None:
         """Ignore the balance while a sudden change of the model or a meter crosses the line."""
@@ -254,12 +239,3 @@ class Balance:
 
     def _remembered(self, first: int, stop: int | None) -> tuple[int, int]:
         return max(first, self.oldest), self.count if stop is None else min(stop, self.count)
-
-    @staticmethod
-    def _clock(calibration: Calibration) -> Records:
-        zone, clock = calibration.zone, np.zeros(1, CLOCK)
-        clock["outage"], clock["celsius"], clock["temperature_column"] = HISTORY_TICKS, np.nan, -1
-        warm = [i for i, s in enumerate(zone.network.sensors) if s.measures == "temperature"]
-        if warm and water.is_water(zone.network.fluid) and not zone.network.fluid.expands:
-            clock["temperature_column"] = zone.columns[warm[0]]
-        return clock

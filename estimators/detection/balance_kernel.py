@@ -45,8 +45,7 @@ MUCH_GAS = 3.0
 
 CLOCK = np.dtype(
     [(name, "i8") for name in ("count", "review_at", "settling", "retuned", "outage", "gauged")]
-    + [("temperature_column", "i8"), ("celsius", "f8"), ("lowest", "f8"), ("watched_s", "f8")]
-    + [("knot_span", "f8")]
+    + [(name, "f8") for name in ("lowest", "watched_s", "knot_span")]
 )
 """``settling`` and ``retuned`` count down after a change of the model, and ``outage`` up while the
 readings allow no balance. ``lowest`` is the lowest pressure head, infinite without a gauge."""
@@ -77,8 +76,6 @@ class Learned(NamedTuple):
     elevations: Floats
     vacuum_heads: Floats
     gas: Floats
-    capacitances: Floats
-    """Per section [m2]."""
     limits: Floats
     curves: Floats
     mismatch_mean: Floats
@@ -146,10 +143,11 @@ def run_ticks(
     clock, motion, refill = parts.clock[0], parts.motion[0], parts.refill[0]
     budget, tests, decay = parts.budget[0], parts.tests[0], parts.decay[0]
     flows, gauges, ports, tick_s = parts.flows, parts.gauges, parts.ports, budget["tick_s"]
-    kinds, elevations, vacuum_heads, gas, capacitances, limits, curves = learned[:7]
-    mean, covariance, places, weights = learned[7:]
+    kinds, elevations, vacuum_heads, gas, limits, curves = learned[:6]
+    mean, covariance, places, weights = learned[6:]
     pipes, reaches, nodes, hubs, sections, points, grid_clock = grid
     table, inflows, heads, node_heads, unsteady, held, budgets = ring
+    capacitance = grid_clock[0]["capacitance"]
     for taken in range(len(times)):
         count, time_s = clock["count"], times[taken, 0]
         slot, anew = count % HISTORY_TICKS, clock["settling"] == 2 * budget["rise"]
@@ -178,14 +176,11 @@ def run_ticks(
             unsteady[slot, PIPE_FLOW, pipe] = reaches[pipe]["mean_flow"]
             pack, gain = pack + reaches[pipe]["packing"], gain + reaches[pipe]["gain"]
         balance -= gain
-        tick["cooled"] = previous["cooled"] + gain * tick_s / budget["capacitance"]
-        tick["contents_error"] = budget["contents_error"]
+        tick["cooled"] = previous["cooled"] + gain * tick_s / capacitance
+        tick["gain"], tick["contents_error"] = gain, budget["contents_error"]
         for number in range(len(flows) + len(gauges)):
             probe = flows[number] if number < len(flows) else gauges[number - len(flows)]
             held[slot, DEADBAND, number], held[slot, AGE, number] = probe["deadband"], probe["age"]
-        if clock["temperature_column"] >= 0:
-            celsius = readings[taken, clock["temperature_column"]]["mean"]
-            clock["celsius"] = clock["celsius"] if np.isnan(celsius) else celsius
 
         # What is normal, and what the known leaks lose, are taken off.
         throughput = abs(flow_terms(at_boundaries, kinds, clock["knot_span"], places, weights))
@@ -223,7 +218,7 @@ def run_ticks(
         clock["watched_s"] = time_s if driven or count == 0 else clock["watched_s"]
 
         # The budget.
-        tick["held_error"] = terms.reading_terms(budget, flows, gauges, spent)
+        tick["held_error"] = terms.reading_terms(budget, flows, gauges, capacitance, spent)
         estimated = grid_clock[0]["estimated_lifts"] > 0
         spent[terms.STORAGE] = terms.storage_term(budget, flags, pack, gauged, estimated)
         spent[terms.STAND_IN] = terms.stand_in_term(budget, flags, throughput, motion["swing"])
@@ -277,7 +272,7 @@ def run_ticks(
                 return taken + 1, CROSSING
         still = min(motion["still"], count - tests["first"])
         if still > 0 and not len(leaks) and try_decay(
-            decay, flows, gauges, nodes, capacitances, table, heads, inflows,
+            decay, flows, gauges, nodes, sections, table, heads, inflows,
             count, still, motion["calm"], tick_s,
         ):  # fmt: skip
             return taken + 1, DECAY

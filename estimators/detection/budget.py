@@ -16,13 +16,14 @@ from estimators.detection.quantiles import normal_quantiles, student_quantiles
 from estimators.detection.refill import SLACK_ERROR
 from estimators.readings.history import BUDGET_TERMS, GAUGED, METERED, MOVING, SILENT, SLACK
 from estimators.readings.timing import HISTORY_TICKS, WINDOWS, Timing
+from estimators.samples import DAY_S
 from estimators.settings import Settings
 
 CALIBRATION, DEADBAND, CUT_OFF, STORAGE, REFILL, STAND_IN, KNOWN_LEAKS, CONTENTS = range(
     len(BUDGET_TERMS)
 )
 
-YEAR_S = 365.25 * 86400
+YEAR_S = 365.25 * DAY_S
 TESTS_PER_WINDOW = 24
 """Independent looks per window length: some six lengths share the false alarms, and each slides."""
 YOUNG_RISK = 0.001
@@ -44,14 +45,14 @@ LOST_GAUGE_ERROR = 0.03
 """The standard deviation of such a flow, as a share of it, with one of its gauges lost."""
 GAUGE_DRIFT = 4e-3
 """The most that a gauge is taken to drift while a meter is out, of its span."""
-FRESH, AGEING_S = 0.2, 86400.0
+FRESH, AGEING_S = 0.2, DAY_S
 """Those errors start at this share, and build up over this time as friction and gauges drift."""
 
 BUDGET = np.dtype(
     [(name, "i8") for name in ("rise", "calm", "is_open", "bare_ends", "silent", "unmetered")]
     + [(name, "f8") for name in ("tick_s", "usual_flow", "metered_flow", "known_leak_error")]
     + [(name, "f8") for name in ("pack_error", "pack_size", "pack_jitter", "last_pack", "swing")]
-    + [(name, "f8") for name in ("capacitance", "most_gas", "held_volume", "hidden_noise")]
+    + [(name, "f8") for name in ("most_gas", "held_volume", "hidden_noise")]
     + [(name, "f8") for name in ("head_drift", "head_noise", "contents_error")]
 )
 """``silent`` counts down from the last silent meter, and ``unmetered`` up from the loss of one.
@@ -94,7 +95,7 @@ def tune_budget(budget: Record, calibration: Calibration, timing: Timing) -> Non
 
 @kernel
 def reading_terms(
-    budget: Record, flows: Records, gauges: Records, out: NDArray[np.float32]
+    budget: Record, flows: Records, gauges: Records, capacitance: float, out: NDArray[np.float32]
 ) -> float:
     """Write the terms for what the readings hide; returns what noise does not show of that."""
     held = cut_off = squares = volume = widest = 0.0
@@ -107,7 +108,7 @@ def reading_terms(
     for probe in gauges:
         widest = max(widest, probe["deadband"])
     budget["hidden_noise"] = HIDDEN_NOISE * held
-    budget["held_volume"] = 2 * (volume + widest * budget["capacitance"])
+    budget["held_volume"] = 2 * (volume + widest * capacitance)
     out[DEADBAND], out[CUT_OFF] = np.sqrt(squares), cut_off
     return held
 

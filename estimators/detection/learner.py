@@ -9,8 +9,9 @@ from estimators.readings.timing import HISTORY_TICKS, LEAST_LEARNING_TICKS
 
 SUSPECT = 0.7
 """Learning stops while any window stands this near to its limit."""
-LONGEST_REVIEW_S, FEWEST_REVIEW_TICKS = 600.0, 32
-"""A mature calibration learns this often, but not from fewer ticks than this."""
+QUARANTINE = 0.25
+"""Running waits for this share of the time learned before it is learned too, and is then taken in
+lots of that size: a young calibration grows fast, and an old one has little to gain."""
 RESTLESS_LEARNINGS = 6
 """A line that has run for so many learning times without being steady never will be."""
 GAS_WINDOWS = 4
@@ -28,15 +29,14 @@ class Learner:
     def interval(self) -> int:
         """Ticks until there is enough new running to be worth learning."""
         balance, timing = self._balance, self._balance.timing
-        longest = max(timing.ticks(LONGEST_REVIEW_S), FEWEST_REVIEW_TICKS)
-        due = min(timing.ticks(balance.calibration.learned_s / 8), longest) if balance.armed else 0
+        due = timing.ticks(QUARANTINE * balance.calibration.learned_s) if balance.armed else 0
         return min(max(due, timing.calm_ticks // 2), HISTORY_TICKS // 8)
 
     def review(self) -> None:
         """Learn what has left quarantine, unless a leak is suspected."""
         balance, timing = self._balance, self._balance.timing
         if balance.tests["suspicion"] < SUSPECT:
-            waiting = timing.ticks(balance.calibration.learned_s / 4) + timing.rise_ticks
+            waiting = timing.ticks(QUARANTINE * balance.calibration.learned_s) + timing.rise_ticks
             self.learn_until(balance.count - min(waiting, HISTORY_TICKS // 2))
 
     def begin(self, leak_flows: Floats | None = None, *, insist: bool = False) -> None:

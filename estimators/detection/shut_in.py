@@ -85,7 +85,7 @@ def try_decay(
     flows: Records,
     gauges: Records,
     nodes: Records,
-    capacitances: Floats,
+    sections: Records,
     table: Records,
     heads: Floats,
     inflows: Floats,
@@ -110,10 +110,11 @@ def try_decay(
         apart_s, lost, decay["flow"] = both / 2 * tick_s, 0.0, 0.0
         cooled = table[(count - 1 - recent // 2) % HISTORY_TICKS]["cooled"]
         cooled -= table[(count - 1 - (both + recent) // 2) % HISTORY_TICKS]["cooled"]
-        for section in range(len(capacitances)):
+        for section in range(len(sections)):
             drop, clear = _section_drop(gauges, nodes, heads, section, count, recent, calm)
             drop, clear = drop - cooled, clear - cooled
-            per_metre, cooling = capacitances[section] / apart_s, decay["cooling_m_s"] * apart_s
+            per_metre = sections[section]["capacitance"] / apart_s
+            cooling = decay["cooling_m_s"] * apart_s
             lost += per_metre * drop
             if clear <= cooling or per_metre * drop <= decay["flow"]:
                 continue

@@ -124,3 +124,26 @@ def try_windows(
             if excess > before:
                 _note(tests, window, excess, late, before, limits[STEP, window], 2 * bounded, False)
         late = excess
+
+
+@kernel
+def smallest_leaks(
+    budget: Record, table: Records, limits: Floats, count: int, horizons_s: Floats, margin: float
+) -> Floats:
+    """The least that the windows which fit into each horizon would catch [m3/s]; or infinity.
+
+    The budget is taken to stay as it has just been, and chance is given a ``margin``.
+    """
+    back, smallest = max(min(budget["calm"], count - 1), 1), np.full(len(horizons_s), np.inf)
+    lasting, bounded = window_limit(budget, table, count, back, 0.0)
+    lasting = max(lasting**2 - budget["hidden_noise"] ** 2 / back, 0.0)
+    more = max(table[(count - 1) % HISTORY_TICKS]["throughput"] / budget["usual_flow"], 1.0)
+    for window in range(1, WINDOWS):
+        length = 1 << window
+        noise = (more * limits[LEVEL, window]) ** 2 + budget["hidden_noise"] ** 2 / length
+        limit = margin * np.sqrt(noise + lasting) + bounded
+        limit += budget["held_volume"] / (length * budget["tick_s"])
+        for horizon in range(len(horizons_s)):
+            if (length + budget["rise"]) * budget["tick_s"] <= horizons_s[horizon]:
+                smallest[horizon] = min(smallest[horizon], limit)
+    return smallest

@@ -7,6 +7,9 @@ from estimators.hydraulics.network import GRAVITY
 
 LAMINAR_BELOW = 2000.0
 TURBULENT_ABOVE = 4000.0
+CREEP_M_S = 0.02
+"""Models with a quadratic law take friction as linear below this speed, so that it still damps a
+line at rest."""
 
 
 @kernel

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import Floats, Records, kernel
-from estimators.hydraulics.friction import resistance
+from estimators.hydraulics.friction import CREEP_M_S, resistance
 from estimators.hydraulics.network import GRAVITY
 from estimators.hydraulics.steady import LineModel
 from estimators.hydraulics.zones import hubs as hubs_of
@@ -26,10 +26,10 @@ CELLS_ACROSS = 8
 MOST_SUBSTEPS = 40
 COURANT_MARGIN = 0.93
 """Leaves room for the wave speed to be learned upward without a new grid."""
-CREEP_M_S = 0.02
-"""Friction is linear below this speed, so that it still damps a line at rest."""
 UNGAUGED_HEAD_M = 100.0
 """The pressure head at which a zone without any gauge is modelled; only its changes matter."""
+SLIGHT = 0.1
+"""A change of wave speed or viscosity moves the heads about this much less than one of friction."""
 SETTLED_M_S, LONGEST_SPIN_UP_TICKS = 1e-10, 6000
 """A starting grid is run on its first readings until it changes by less than this speed."""
 
@@ -60,10 +60,11 @@ _HUB = np.dtype(
     + [(name, "f8") for name in ("head", "modelled", "surplus", "usual_surplus")]
     + [(name, "f8") for name in ("known_inflow", "arriving", "admittance")]
 )
-_SECTION = np.dtype([("gauges", "i8"), ("miss", "f8")])
+_SECTION = np.dtype([("gauges", "i8"), ("miss", "f8"), ("capacitance", "f8")])
 """``miss`` is how far the section's gauges stand above the model, on average [m]."""
 _CLOCK = np.dtype(
-    [("substeps", "i8"), ("estimated_lifts", "i8"), ("tick_s", "f8"), ("memory", "f8")]
+    [("substeps", "i8"), ("estimated_lifts", "i8")]
+    + [(name, "f8") for name in ("tick_s", "memory", "capacitance")]
 )
 """``memory`` is one tick's weight in what is followed slowly: usual surpluses, estimated lifts."""
 
@@ -108,30 +109,54 @@ def build_grid(model: LineModel, tick_s: float) -> Grid:
         hubs,
         np.zeros(nodes["section"].max() + 1, _SECTION),
         np.zeros((2, int((reaches["cells"] + 1).sum()))),
-        np.array([(substeps, 0, tick_s, memory)], _CLOCK),
+        np.array([(substeps, 0, tick_s, memory, 0.0)], _CLOCK),
     )
     tune_grid(grid, model)
     return grid
 
 
-def tune_grid(grid: Grid, model: LineModel) -> None:
+def tune_grid(grid: Grid, model: LineModel) -> float:
     """Take over a model's friction, viscosity and wave speeds without disturbing the state.
 
-    Capacitance C = g A L / a^2 [m2], impedance B = a / (g A) [s/m2], inertance L / (g A) [s2/m2].
+    Returns the largest change, as the share of friction that would move the heads as much.
+    """
+    speeds = np.ascontiguousarray(model.wave_speeds)
+    return _tune(grid, model.friction_scale, speeds, model.viscosity)
+
+
+@kernel
+def _tune(grid: Grid, friction_scale: Floats, wave_speeds: Floats, viscosity: float) -> float:
+    """Capacitance C = g A L / a^2 [m2], impedance B = a / (g A) [s/m2], inertance L / (g A).
+
     A pipe crossed in less than one step is lengthened to one step; ``padding`` is the share of
     storage that this adds, which the balance takes off again.
     """
-    reaches, length, area = grid.reaches, grid.pipes["length"], grid.pipes["area"]
-    step_s = grid.clock["tick_s"] / grid.clock["substeps"]
-    courant = reaches["cells"] * step_s * model.wave_speeds / length
-    reaches["courant"], reaches["padding"] = np.minimum(courant, 1), np.maximum(courant - 1, 0)
-    reaches["impedance"] = reaches["density"] * model.wave_speeds / (GRAVITY * area)
-    reaches["capacitance"] = GRAVITY * area * length / model.wave_speeds**2 / reaches["density"]
-    reaches["inertance"] = reaches["density"] * length / (GRAVITY * area)
-    reaches["scale"], reaches["viscosity"] = model.friction_scale, model.viscosity
-    reaches["creep"] = CREEP_M_S * area
-    meeting = grid.nodes["hub"][np.r_[grid.pipes["start"], grid.pipes["end"]]]
-    grid.hubs["impedance"] = 1 / np.bincount(meeting, np.tile(1 / reaches["impedance"], 2))
+    pipes, reaches, nodes, hubs, sections, _, clocks = grid
+    clock, change = clocks[0], 0.0
+    clock["capacitance"] = 0.0
+    for section in sections:
+        section["capacitance"] = 0.0
+    for hub in hubs:
+        hub["impedance"] = np.inf
+    for index in range(len(pipes)):
+        pipe, reach, speed = pipes[index], reaches[index], wave_speeds[index]
+        courant = reach["cells"] * clock["tick_s"] / clock["substeps"] * speed / pipe["length"]
+        impedance = reach["density"] * speed / (GRAVITY * pipe["area"])
+        slight = max(
+            abs(impedance / reach["impedance"] - 1), abs(viscosity / reach["viscosity"] - 1)
+        )
+        change = max(change, abs(friction_scale[index] / reach["scale"] - 1), SLIGHT * slight)
+        reach["courant"], reach["padding"] = min(courant, 1.0), max(courant - 1, 0.0)
+        reach["impedance"], reach["creep"] = impedance, CREEP_M_S * pipe["area"]
+        reach["capacitance"] = pipe["length"] / (speed * impedance)
+        reach["inertance"] = pipe["length"] * impedance / speed
+        reach["scale"], reach["viscosity"] = friction_scale[index], viscosity
+        sections[nodes[pipe["start"]]["section"]]["capacitance"] += reach["capacitance"]
+        clock["capacitance"] += reach["capacitance"]
+        for node in (pipe["start"], pipe["end"]):
+            hub = hubs[nodes[node]["hub"]]
+            hub["impedance"] = 1 / (1 / hub["impedance"] + 1 / impedance)
+    return change
 
 
 @kernel

@@ -108,6 +108,6 @@ class LineModel:
         supply[self.network.ends[1:]] = inflows[1:]
         return self.state({self.network.root: root_head}, supply)
 
-    def from_heads(self, end_heads: Floats, guess: Floats | None = None) -> SteadyState:
-        """The state with these piezometric heads at the ends. It needs no ``guess``."""
+    def from_heads(self, end_heads: Floats) -> SteadyState:
+        """The state with these piezometric heads at the ends."""
         return self.state(dict(zip(self.network.ends.tolist(), end_heads, strict=True)))

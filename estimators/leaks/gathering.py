@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from estimators.arrays import Records
+from estimators.arrays import Floats, Records
 from estimators.calibration.operating_points import merged, no_points
 from estimators.detection.balance import Balance
+from estimators.hydraulics.contents.parcels import BY_FRICTION
 from estimators.location.locating import LeakData, Locating, Reference
 from estimators.readings.history import DELIVERING, FLOWING, METERED, SLACK, WATCHED
 from estimators.readings.intake import Intake
@@ -61,6 +62,7 @@ class Gatherer:
         self._earlier = no_points(balance.zone)
         self._handed = 0
         self._onset: Block | None = None
+        self._summed_before = balance.summed_shares
 
     def keep(self, points: Records) -> None:
         """Hold on to a steady period that has ended because the leak changed size."""
@@ -94,7 +96,15 @@ class Gatherer:
         self._handed = until
         probes = np.concatenate([self._balance.flows, self._balance.gauges])
         deadbands = np.where(probes["good"] & (probes["cut_off"] == 0), probes["deadband"], np.inf)
-        return LeakData(points, ticks, flow_m3s, deadbands, self._onset, self._lacking())
+        lacking, shares = self._lacking(), self._friction_shares()
+        return LeakData(points, ticks, flow_m3s, deadbands, self._onset, lacking, shares)
+
+    def _friction_shares(self) -> Floats | None:
+        """Their mean since the leak opened, as the points are means over that time."""
+        if self._balance.shares is None:
+            return None
+        sums = self._balance.summed_shares - self._summed_before + self._balance.shares
+        return np.asarray(sums[:, BY_FRICTION] / sums[:, BY_FRICTION, -1:])
 
     def _lacking(self) -> str:
         balance = self._balance

@@ -9,6 +9,7 @@ from estimators.arrays import Records
 from estimators.calibration.noise import at_length
 from estimators.detection.balance import Balance
 from estimators.detection.windows import LEVEL
+from estimators.hydraulics.contents.parcels import BY_TRAVEL
 from estimators.leaks.gathering import Gatherer, SteadyPeriod
 from estimators.leaks.ledger import LEAST_PRESSURE_M, Ledger, OpenLeak
 from estimators.location.fusion import pooled
@@ -19,11 +20,15 @@ from estimators.readings.timing import HISTORY_TICKS
 from estimators.reports import Estimate, Event, EvidenceReady, LeakRaised, LeakReport, LeakUpdated
 
 USUAL_UPDATE_S, LONGEST_UPDATE_S = 15.0, 120.0
-OLD_UPDATES = 8
-"""An old leak is located anew each time that it has aged by one part in so many."""
+OLD_TICKS = 64
+"""However slow the samples, an old leak is not reported anew for fewer ticks than this."""
+MEASURINGS, LOCATINGS = 8, 3
+"""A leak is measured, and located, anew each time that it has aged by one part in so many."""
 SHORTEST_PLATEAU_S = 3.0
 CLOSED_BELOW_LIMIT, CLOSED_BELOW_PEAK = 0.6, 0.3
 """A leak has closed when its flow is below these shares of the noise limit and of its peak."""
+SAME_CONTENTS_S = 1200.0
+"""The contents' model errs in the same way for about this long, so that its error cancels."""
 RESUMED_ERROR = 0.05
 """The share by which a stored leak's flow may be wrong."""
 
@@ -59,7 +64,7 @@ class LeakTracker:
         """Ticks until the next update: soon while the leak is new, seldom once it is hours old."""
         timing, age = self._balance.timing, self._balance.count - self.opened
         young = min(max(age // 6, timing.ticks(1.0)), timing.ticks(USUAL_UPDATE_S))
-        return max(young, min(age // 100, max(timing.ticks(LONGEST_UPDATE_S), 16)))
+        return max(young, min(age // 100, max(timing.ticks(LONGEST_UPDATE_S), OLD_TICKS)))
 
     def open(self, report: LeakReport, since: int, clean: int) -> list[Event]:
         """Enter a new leak, whole from tick ``since``, and absent before tick ``clean``."""
@@ -67,8 +72,7 @@ class LeakTracker:
         events = self._last_location(report.detected_s, clean)
         if ledger.measured:
             ledger.measure(balance.ticks(self.period.since, clean))
-        before = self.period.points(clean) if ledger.leaks else None
-        reference = self.reference(before, ledger.leaks, report.onset_s)
+        reference = self.reference(self._running_before(clean), ledger.leaks, report.onset_s)
         leak = ledger.add(report, LEAST_PRESSURE_M)
         pressures = ledger.pressures(leak, balance.ticks(clean))
         leak.pressure = max(float(np.median(pressures)), LEAST_PRESSURE_M)
@@ -93,6 +97,7 @@ class LeakTracker:
             onset_s,
             calibration.wave_error,
             float((balance.gauges["deadband"] / balance.gauges["span"]).max(initial=0.0)),
+            None if balance.shares is None else balance.shares[:, BY_TRAVEL],
         )
 
     def resize(self, leaks: list[OpenLeak], since: int, clean: int, now_s: float) -> list[Event]:
@@ -140,7 +145,7 @@ class LeakTracker:
         if not ledger.measured and span > 4 * self.plateau_ticks:
             ledger.measured = [leak for leak in ledger.leaks if leak.flow > 0][-1:]
         # As the flow and the position settle, they are worked out less and less often.
-        measure = (balance.count - self._measured) * OLD_UPDATES >= min(span, HISTORY_TICKS * 2)
+        measure = (balance.count - self._measured) * MEASURINGS >= min(span, HISTORY_TICKS * 2)
         if (
             (final or measure)
             and ledger.measured
@@ -160,7 +165,7 @@ class LeakTracker:
                 events += self._note_closing(used, now_s, self.period.since)
             self._hand_to_balance(at_length(balance.limits[LEVEL], used) if used else None)
         stop = until or balance.count - min(max(span, 0) // 4, balance.timing.rise_ticks)
-        if final or (balance.count - self._located) * OLD_UPDATES >= span or self._samples_due:
+        if final or (balance.count - self._located) * LOCATINGS >= span or self._samples_due:
             events += self._set_locating(now_s, stop, final)
         events += self.collect(now_s, wait=final, announce=False)
         return events + self.report(now_s)
@@ -185,6 +190,16 @@ class LeakTracker:
                 events += self._locate(leak, located, now_s)
                 events += [LeakUpdated(leak.report)] if announce else []
         return events
+
+    def _running_before(self, clean: int) -> Records | None:
+        """The points that a new leak is measured from, unless the calibration's will do."""
+        balance = self._balance
+        if self.ledger.leaks:
+            return self.period.points(clean)
+        if balance.network.fluid.expands:
+            since = clean - balance.timing.ticks(SAME_CONTENTS_S)
+            return SteadyPeriod(balance, since).points(clean)
+        return None
 
     def _resume(self) -> None:
         """After a restart, go on measuring and locating the newest leak."""
@@ -267,7 +282,9 @@ class LeakTracker:
             return []
         if first.position_m is None and leak.report.location.position_m is not None:
             return []  # The last good position stands when the leak pauses or a sensor fails.
-        stored = leak.report.location.sigma_m if leak is self._resumed else None
+        # With each batch that enters, the line is less like the one from before the leak.
+        keeps = leak is self._resumed or self.ledger.network.fluid.products
+        stored = leak.report.location.sigma_m if keeps else None
         if stored is not None and (first.sigma_m is None or first.sigma_m > stored):
             return []  # What was known before, the opening wave included, is better.
         self._move(leak, first, located)

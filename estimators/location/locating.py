@@ -9,7 +9,7 @@ from estimators.arrays import Floats, Records
 from estimators.calibration.steady_fit import SensorNoise, SteadyFit, can_fit, fit_steady
 from estimators.hydraulics.steady import Leak, LineModel
 from estimators.hydraulics.zones import Zone
-from estimators.location import gradient, registry
+from estimators.location import gradient, registry, uniform
 from estimators.location.fusion import fuse
 from estimators.location.protocol import LeakCase, Locator, Observation, Readings
 from estimators.readings.history import (
@@ -18,8 +18,10 @@ from estimators.readings.history import (
     FLOWING,
     GAUGED,
     METERED,
+    PACKING,
     SLACK,
     WATCHED,
+    WEIGHT,
     Ticks,
 )
 from estimators.reports import Estimate
@@ -47,6 +49,8 @@ class Reference:
     onset_s: float
     wave_speed_error: float
     deadband: float
+    travel_shares: Floats | None
+    """At the onset, where the contents differ along the pipes; see ``uniform.in_real_line``."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class LeakData:
     onset: Block | None
     lacking: str
     """What to say if steady readings cannot place the leak, when the cause is a known one."""
+    friction_shares: Floats | None
+    """Like ``Reference.travel_shares``, as a mean since the leak opened."""
 
 
 @dataclass(frozen=True)
@@ -81,17 +87,60 @@ class Locating:
         self._case: LeakCase | None = None
         self._locators: dict[str, Locator | str] = {}
         self._unread: list[Ticks] = []
+        self._by_loss: Floats | None = None
         self._first_run = True
 
     def glance(self, data: LeakData) -> Located:
         """The gradient's answer alone. It may be asked while ``run`` is busy on another thread."""
-        method, reference = self._settings.method, self._reference
+        return self._by_gradient(self._steady(data), data)
+
+    def run(self, data: LeakData) -> Located:
+        """Bring every method up to date. A method that fails is reported, and the rest go on."""
+        method, steady = self._settings.method, self._steady(data)
+        if (fit := self._fit) is None:
+            return self._by_gradient(steady, data)
+        self._unread.append(data.ticks)
+        # The gradient's first answer must not wait for the others to compile or be designed.
+        hurry, self._first_run = self._first_run and method == "auto" and not data.onset, False
+        if hurry or method == gradient.NAME:
+            self._unread = self._unread if hurry else []
+            return self._by_gradient(steady, data)
+        case = self._case = self._case or self._case_of(fit)
+        readings = self._readings(fit, case)
+        observation = Observation(readings, data.flow_m3s, steady, data.onset, data.lacking)
+        found = {
+            name: tuple(self._placed(each, data) for each in self._ask(name, case, observation))
+            for name in registry.methods_run(method)
+        }
+        # The shared fit is large, and the transient methods have taken their answers from it.
+        case.shared.clear()
+        steady = self._placed(steady, data)
+        methods = (steady, *(estimate for answers in found.values() for estimate in answers))
+        if method != "auto":
+            return Located(found[method], methods)
+        if len(found["two-leaks"]) == 2:
+            return Located(found["two-leaks"], methods)
+        filters = [found[name][0] for name in registry.STEADY_METHODS]
+        return Located((fuse(fit.drawn.network, steady, filters, found["wave"][0]),), methods)
+
+    def _by_gradient(self, steady: Estimate, data: LeakData) -> Located:
+        real = self._placed(steady, data)
+        return Located((replace(real, method=self._settings.method),), (real,) * bool(self._fit))
+
+    def _placed(self, estimate: Estimate, data: LeakData) -> Estimate:
+        timed = estimate.method in registry.TRANSIENT_METHODS
+        shares = self._reference.travel_shares if timed else data.friction_shares
+        return uniform.in_real_line(self._zone.network, estimate, shares)
+
+    def _steady(self, data: LeakData) -> Estimate:
+        """The gradient's answer in the uniform line."""
+        reference = self._reference
         if not can_fit(self._zone):
             reason = "a position needs two pressure sensors between the flow meters"
-            return Located((Estimate(method, reason=reason),), ())
+            return Estimate(gradient.NAME, reason=reason)
         if not len(reference.points):
             reason = "the line has not been seen running without this leak"
-            return Located((Estimate(method, reason=reason),), ())
+            return Estimate(gradient.NAME, reason=reason)
         # A reading that had never moved was given a deadband, which its steps may since disprove.
         points = reference.points.copy()
         assumed = points["held"][:, DEADBAND]
@@ -106,34 +155,7 @@ class Locating:
         if steady.position_m is None:
             reason = data.lacking or steady.reason or "waiting for the flow to settle"
             steady = replace(steady, reason=reason)
-        return Located((replace(steady, method=method),), (steady,))
-
-    def run(self, data: LeakData) -> Located:
-        """Bring every method up to date. A method that fails is reported, and the rest go on."""
-        method, first = self._settings.method, self.glance(data)
-        if (fit := self._fit) is None:
-            return first
-        (steady,) = first.methods
-        self._unread.append(data.ticks)
-        # The gradient's first answer must not wait for the others to compile or be designed.
-        hurry, self._first_run = self._first_run and method == "auto" and not data.onset, False
-        if hurry or method == gradient.NAME:
-            self._unread = self._unread if hurry else []
-            return first
-        readings = self._readings(fit)
-        observation = Observation(readings, data.flow_m3s, steady, data.onset, data.lacking)
-        case = self._case = self._case or self._case_of(fit)
-        found = {name: self._ask(name, case, observation) for name in registry.methods_run(method)}
-        # The shared fit is large, and the transient methods have taken their answers from it.
-        case.shared.clear()
-        methods = (steady, *(estimate for answers in found.values() for estimate in answers))
-        if method != "auto":
-            return Located(found[method], methods)
-        if len(found["two-leaks"]) == 2:
-            return Located(found["two-leaks"], methods)
-        filters = [found[name][0] for name in registry.STEADY_METHODS]
-        wave = found["wave"][0]
-        return Located((fuse(fit.drawn.network, steady, filters, wave),), methods)
+        return steady
 
     def _ask(self, name: str, case: LeakCase, observation: Observation) -> tuple[Estimate, ...]:
         try:
@@ -166,6 +188,10 @@ class Locating:
         )
         inflows, heads = fit.corrected(last["inflows"], last["heads"])
         ends = len(inflows)
+        if self._zone.network.fluid.expands:
+            self._by_loss = fit.linearised(last, fit.drawn.leak_table()).by_loss
+            heads = heads - self._by_loss @ last["unsteady"][WEIGHT]
+            inflows = uniform.less_gain(inflows[None], last["unsteady"][PACKING].sum()[None])[0]
         return LeakCase(
             replace(
                 fit.model,
@@ -185,13 +211,16 @@ class Locating:
             reference.deadband,
         )
 
-    def _readings(self, fit: SteadyFit) -> Readings:
-        whole = [s[s.flagged(WATCHED | METERED | GAUGED | FLOWING, SLACK)] for s in self._unread]
-        self._unread = []
-        nodes = fit.drawn.network.pressure_nodes
-        inflows, heads = fit.corrected(
-            np.concatenate([ticks.inflows for ticks in whole]),
-            np.concatenate([ticks.node_heads[:, nodes] for ticks in whole]),
-        )
-        times = np.concatenate([ticks.table["time"] for ticks in whole])
-        return Readings(times, inflows, np.ascontiguousarray(heads))
+    def _readings(self, fit: SteadyFit, case: LeakCase) -> Readings:
+        ticks, self._unread = Ticks.joined(self._unread), []
+        ticks = ticks[ticks.flagged(WATCHED | METERED | GAUGED | FLOWING, SLACK)]
+        network = self._zone.network
+        inflows, heads = fit.corrected(ticks.inflows, ticks.node_heads[:, network.pressure_nodes])
+        if self._by_loss is not None:
+            scales = np.array([fit.model.friction_scale, case.model.friction_scale])
+            losses = uniform.further_losses(
+                network.table, case.model.viscosity, scales, ticks.unsteady.astype(float)
+            )
+            heads -= losses @ self._by_loss.T
+        inflows = uniform.less_gain(inflows, ticks.table["gain"])
+        return Readings(ticks.table["time"].copy(), inflows, np.ascontiguousarray(heads))

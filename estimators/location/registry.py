@@ -31,7 +31,7 @@ def why_not(method: str, network: Network) -> str | None:
 
 def why_not_in(method: str, zone: Zone) -> str | None:
     """Why a method other than the gradient cannot be used in one zone; None if it can."""
-    if method != "wave" and zone.network.fluid.products:
+    if method == "two-leaks" and zone.network.fluid.products:
         return "its model holds one liquid, and the line carries batches"
     if method in ONE_PIPE_METHODS and zone.is_open:
         return "its filter needs the flow into and out of a pipe, and an end has no flow meter"

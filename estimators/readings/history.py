@@ -1,5 +1,6 @@
 """A zone's recent ticks: readings, the transient model's terms, the balance and its budget."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,13 +35,17 @@ TICK = np.dtype(
     [("flags", "i8")]
     + [(name, "f8") for name in ("time", "viscosity", "throughput", "balance", "imbalance")]
     + [(name, "f8") for name in ("mismatch_variance", "held_error", "shown", "shown_limit")]
-    + [(name, "f8") for name in ("gas", "least_gas", "most_gas", "contents_error", "cooled")]
+    + [
+        (name, "f8")
+        for name in ("gas", "least_gas", "most_gas", "contents_error", "gain", "cooled")
+    ]
     + [(name, "f8") for name in ("sum_excess", "sum_chance", "sum_bounded", "sum_unseen_gain")]
 )
 """``balance`` is inflow less outflow less line pack, ``imbalance`` that less the meters' mismatch
 and the unmetered demand, and the *excess* that less the known leaks. Running sums make any
 window's mean two look-ups. ``held_error`` is what deadbands may hide that noise does not show.
-``cooled`` is the head that cooling should have taken from a shut-in zone since the first tick."""
+``gain`` is what the contents take up as they cool or are replaced [m3/s], and ``cooled`` the head
+that this should have taken from a shut-in zone since the first tick."""
 
 PACKING, INERTIA, PIPE_FLOW, DRAG, WEIGHT = range(5)
 """The rows of ``unsteady``: rate of packing [m3/s], head spent on inertia [m], flow [m3/s]; and
@@ -103,6 +108,13 @@ class Ticks:
         """Ticks ``first`` up to ``stop``, which the ring must still hold."""
         return cls(*(unwrapped(array, first, stop) for array in ring[:-1]))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Ticks"]) -> "Ticks":
+        """One or more runs of ticks, one after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -121,7 +133,7 @@ class Ticks:
 
     def steady(self) -> Bools:
         """Which of those show steady flow."""
-        return self.flagged(WATCHED | METERED | DELIVERING, MOVING | SLACK | RETUNED)
+        return self.running() & self.flagged(0, MOVING)
 
 
 def unwrapped(array: Records, first: int, stop: int) -> Records:

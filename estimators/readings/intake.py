@@ -56,11 +56,12 @@ def _average_rows(
     sums: Records,
     times: Floats,
     out: Records,
-) -> int:
+    means: NDArray[np.float32],
+) -> tuple[int, bool]:
     """Average the decided rows over each tick, joining good neighbours by straight lines.
 
     A row of ``times`` gets the tick's middle and the time at which it became known. Returns the
-    ticks written.
+    ticks written, and whether rows still wait.
     """
     cursor = cursors[0]
     size, tick_s, written = len(ring), cursor["tick_s"], 0
@@ -102,6 +103,9 @@ def _average_rows(
                 ring[seen % size, 0],
             )
             _close_tick(bounds, sums, cursor["edge_s"], tick_s, out[written])
+            for column in range(len(sums)):
+                means[cursor["ticks"] % len(means), column] = out[written, column]["mean"]
+            cursor["ticks"] += 1
             written, closed, at = written + 1, closed + 1, upto
             cursor["edge_s"] += tick_s
             if closed == _MOST_BLANK_TICKS:
@@ -109,15 +113,7 @@ def _average_rows(
                 break
         row += 1
     cursor["seen"], cursor["averaged"] = seen, row
-    return written
-
-
-@kernel
-def _remember(readings: Records, count: int, cursors: Records, means: NDArray[np.float32]) -> None:
-    for tick in range(count):
-        for column in range(readings.shape[1]):
-            means[cursors[0]["ticks"] % len(means), column] = readings[tick, column]["mean"]
-        cursors[0]["ticks"] += 1
+    return written, seen < stored
 
 
 class Intake:
@@ -151,7 +147,7 @@ class Intake:
     @property
     def period_s(self) -> float:
         """The recent step between rows."""
-        return float(self._cursor[0]["period_s"])
+        return float(self._cursor["period_s"][0])
 
     def take(self, block: Block) -> tuple[int, bool]:
         """Screen the first rows of a block; returns how many, and whether a fault changed."""
@@ -164,13 +160,10 @@ class Intake:
 
     def next_ticks(self) -> tuple[Floats, Records, bool]:
         """Finished ticks' times and readings, valid until the next call; and whether more wait."""
-        count = _average_rows(
+        count, waiting = _average_rows(
             self._ring, self._marks, self._stored, self._cursor, self._bounds, self._sums,
-            self._times, self._readings,
+            self._times, self._readings, self.tick_means,
         )  # fmt: skip
-        if count:
-            _remember(self._readings, count, self._cursor, self.tick_means)
-        waiting = bool(self._cursor[0]["seen"] < self._stored)
         return self._times[:count], self._readings[:count], waiting
 
     def take_over(self, earlier: "Intake") -> None:

@@ -99,13 +99,15 @@ def _is_frozen(channel: Record, spikes: Record, value: float, line_still: bool) 
         channel["hold"], channel["step"] = 1, step
         return False
     cut_off = channel["is_flow"] and abs(value) < NO_FLOW * channel["span"]
-    if line_still or cut_off or channel["may_rest"]:
+    if line_still or cut_off:
         return False
     channel["hold"] += 1
     steps = spikes["steps"]
     noisy = channel["turns"] > LEAST_TURNS * steps and steps >= STEPS_TO_JUDGE
     least, brief = channel["least_step"], channel["longest_hold"] < 2 * STUCK_HOLDS
-    continuous = least < FINE_STEP * channel["span"] or (brief and least < spikes["jitter"] / 3)
+    # A level or a temperature may rest within one fine count for hours, unless its noise is wider.
+    fine = least < FINE_STEP * channel["span"] and not channel["may_rest"]
+    continuous = fine or (brief and least < spikes["jitter"] / 3)
     return bool(noisy and continuous and channel["hold"] > STUCK_HOLDS * channel["longest_hold"])
 
 

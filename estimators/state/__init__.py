@@ -35,6 +35,12 @@ def dump(
     }
 
 
+def learned_zones(state: Mapping[str, Any]) -> int:
+    """How many zones a state holds a calibration of; the first format held just one."""
+    learned = state["calibration"]
+    return len(learned.get("zones", [learned])) if learned else 0
+
+
 def load_contents(network: Network, state: Mapping[str, Any] | None) -> ContentsWatch | None:
     """The line's batches and heat. If they were not stored, or are damaged, they are not known."""
     try:

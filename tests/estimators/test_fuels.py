@@ -2,10 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
 
+from estimators.location.uniform import in_real_line
 from estimators.monitor import Monitor
-from estimators.reports import FaultKind, LineState
+from estimators.reports import Estimate, FaultKind, LineState
+from estimators.settings import Settings
 from service.simulation import LeakEvent, NewBatch, PumpMove, SensorFault, ShutIn
 from tests.support.lines import crude_line, products_line
 from tests.support.monitoring import GRADIENT, watch
@@ -42,6 +45,29 @@ def test_warm_crude_through_a_booster_station():
     (leak,) = run.until(11 * HOUR_S).finished()
     assert (leak.detected_s < 10 * HOUR_S + 120, leak.location.pipe) == (True, "leg2")
     assert leak.location.interval_m[0] < 2000 < leak.location.interval_m[1]
+
+
+@pytest.mark.parametrize(("hour", "pipe", "at_m"), [(11, "up", 12000), (13, "down", 8000)])
+def test_gradient_and_filters_place_a_leak_among_batches(hour, pipe, at_m):
+    events = [
+        *BATCHES,
+        NewBatch(13 * HOUR_S, "gasoline"),
+        LeakEvent(hour * HOUR_S, pipe, at_m, 0.1),
+    ]
+    run = watch(products_line(), 0.1, events, Settings()).until((hour + 0.5) * HOUR_S)
+    (leak,) = run.finished()
+    assert [found.method for found in leak.methods[:3]] == ["gradient", "ekf", "lpv"]
+    for found in leak.methods[:3]:
+        assert found.pipe == pipe and found.interval_m[0] < at_m < found.interval_m[1]
+        assert abs(found.position_m - at_m) < 0.05 * 40_000
+
+
+def test_a_position_in_the_uniform_line_moves_toward_the_thinner_product():
+    # The first half of the pipe holds a third of its friction.
+    shares = np.array([[0, 1 / 3, 1], [0, 0.5, 1]])
+    uniform = Estimate("gradient", "up", 25_000 / 3, 500.0, (25_000 / 6, 50_000 / 3))
+    real = in_real_line(products_line(), uniform, shares)
+    assert (real.position_m, *real.interval_m) == pytest.approx((12_500, 6_250, 18_750))
 
 
 def test_cooling_while_shut_in_is_foreseen_and_a_leak_is_not():

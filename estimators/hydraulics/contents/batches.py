@@ -22,14 +22,6 @@ class Profile:
 
     edges_m: Floats
     celsius: Floats
-    density: Floats
-    """At line conditions [kg/m3]."""
-    viscosity: Floats
-    wave_speeds: Floats
-    friction_share: Floats
-    """At each edge, the share of the pipe's friction that lies before it."""
-    weight_m: Floats
-    """At each edge, the head lost so far as the contents are heavier than ``Fluid.density``."""
     products: Ints
     """Each reach's place among the site's products, or ``UNKNOWN``."""
 

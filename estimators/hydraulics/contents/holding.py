@@ -8,7 +8,7 @@ from estimators.hydraulics.contents import parcels as parcel
 from estimators.hydraulics.contents.batches import Profile, name_parcels
 from estimators.hydraulics.contents.carriage import Carriage
 from estimators.hydraulics.contents.entry import Entries
-from estimators.hydraulics.contents.learning import USUAL_HEAT, Estimate
+from estimators.hydraulics.contents.learning import USUAL_HEAT, Parameters
 from estimators.hydraulics.contents.parcels import CELSIUS, SHARES, UNMEASURED, UNNAMED
 from estimators.hydraulics.network import GRAVITY, Network
 from estimators.hydraulics.zones import hubs
@@ -38,37 +38,25 @@ class Holding:
         self.misfit_m3 = np.zeros(len(network.sensors))
         """Per density sensor, what has passed it since it last fitted a product."""
         self.since_front_m3 = np.full(len(self.hubs), self.volume_m3)
-        self.heat, self.drag = Estimate.of_heat(), Estimate.of_drag(len(self.table))
-        self._derived = np.zeros((len(self.parcels), parcel.VOLUME + 1))
+        self.heat, self.drag = Parameters.of_heat(), Parameters.of_drag(len(self.table))
         self.by_product = np.zeros((len(pipes), len(self.table)))
+        self.so_far = np.zeros((3, len(self.parcels)))
         self.pascals = np.zeros(len(network.nodes))
 
     def profile(self, pipe: int) -> Profile:
         """What one pipe holds now."""
         own = self.pipes[pipe]
         rows = slice(own["first"], own["first"] + own["count"] + 1)
-        held, derived = self.parcels[rows], self._derived[rows]
-        friction, weight, volume = np.vstack(
-            [np.zeros(3), derived[:, parcel.FRICTION :].cumsum(axis=0)]
-        ).T
-        along = volume / volume[-1]
-        return Profile(
-            along * own["length"],
-            held[:, CELSIUS].copy(),
-            derived[:, parcel.LINE_DENSITY].copy(),
-            derived[:, parcel.VISCOSITY].copy(),
-            derived[:, parcel.WAVE_SPEED].copy(),
-            friction / friction[-1],
-            weight / self.weight - along * own["rise"],
-            name_parcels(held),
-        )
+        held, along = self.parcels[rows], self.so_far[0, rows]
+        edges_m = np.r_[0.0, along / along[-1]] * own["length"]
+        return Profile(edges_m, held[:, CELSIUS].copy(), name_parcels(held))
 
     def weigh(self, step_s: float) -> None:
         """Let heat flow for a step, which may be none, and sum up the pipes."""
         parcel.weigh(
             self.pipes, self.parcels, self.table, self.drag.values,
-            self._network.fluid.viscosity, self.heat.values, step_s, self._derived,
-            self.by_product,
+            self._network.fluid.viscosity, self.heat.values, step_s, self.by_product,
+            self.so_far,
         )  # fmt: skip
 
     def drops(self) -> Floats:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import Floats, kernel
+from estimators.samples import DAY_S
 
-DAY_S = 86400.0
 USUAL_HEAT = (math.log(2.5), 12.0, 0.85)
 HEAT_SPREAD = (0.8, 10.0, 0.15)
 """Buried pipe loses 1 to 6 W/(m2 K). All of friction's work becomes heat, but oil that expands as
@@ -24,7 +24,7 @@ OUTLIER = 3.0
 
 
 @dataclass
-class Estimate:
+class Parameters:
     """Parameters, their covariance, and the variance that each gains in a second."""
 
     values: Floats
@@ -32,13 +32,13 @@ class Estimate:
     drift: Floats
 
     @classmethod
-    def of_heat(cls) -> "Estimate":
+    def of_heat(cls) -> "Parameters":
         """In the order of ``parcels.LOG_LOSS``, ``GROUND`` and ``HEATING``."""
         drift = np.square(HEAT_DRIFT_PER_DAY) / DAY_S
         return cls(np.array(USUAL_HEAT), np.diag(np.square(HEAT_SPREAD)), np.diag(drift))
 
     @classmethod
-    def of_drag(cls, products: int) -> "Estimate":
+    def of_drag(cls, products: int) -> "Parameters":
         """Each product's friction over what its viscosity and the drawing give."""
         spread = COMMON_DRAG**2 + OWN_DRAG**2 * np.eye(products)
         return cls(np.ones(products), spread, DRAG_DRIFT_PER_DAY**2 / DAY_S * np.eye(products))

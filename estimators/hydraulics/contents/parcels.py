@@ -23,9 +23,6 @@ model; how far its temperature and its product are guesses, from 0 to 1; its sta
 its products' [kg/m3]; and from ``SHARES`` on, each product's share of it."""
 LOG_LOSS, GROUND, HEATING = range(3)
 """The heat model's parameters: ln U, the ground's temperature, and friction's share above."""
-LINE_DENSITY, VISCOSITY, WAVE_SPEED, FRICTION, WEIGHT, VOLUME = range(6)
-"""What follows from a parcel. Friction and weight are pressure lost along its pipe [Pa], and the
-volume is that of the parcel inside the pipe [m3]."""
 GUESS_K = 4.0
 """The error of a temperature that no thermometer gave."""
 SWELLING_ERROR = 0.05
@@ -43,6 +40,18 @@ PIPE = np.dtype(
     + [(name, "f8") for name in ("swelling", "by_loss", "by_ground", "by_heating", "by_guess")]
     + [(name, "f8") for name in ("unnamed", "unmeasured")]
 )
+SHARE_KNOTS = 17
+BY_FRICTION, BY_TRAVEL = range(2)
+CORRECTION = np.dtype(
+    [(name, "f8") for name in ("gain", "gain_error", "capacitance", "wave_speed")]
+    + [(name, "f8") for name in ("density", "friction", "weight")]
+    + [("shares", "f8", (2, SHARE_KNOTS))]
+)
+"""One pipe over one step. ``gain`` [m3/s] is what it takes up with its end pressures held, as its
+contents cool or are replaced; its error lasts, and is shared by all pipes. ``density`` and
+``friction`` are over those of the site's ``Fluid``, and ``weight`` is the further head lost from
+start to end as the contents are heavier than that [m]. ``shares`` says how much of its friction,
+and of a wave's travel time, lies before each of some even steps along it."""
 
 
 @kernel
@@ -167,14 +176,15 @@ def weigh(
     usual_viscosity: float,
     heat: Floats,
     step_s: float,
-    derived: Floats,
     by_product: Floats,
+    so_far: Floats,
 ) -> None:
     """Let heat flow for a step, and sum up each pipe.
 
     Between a pipe's end pressures, the pressure falls by each parcel's weight, and by the rest in
     proportion to each parcel's friction. ``drags`` scales each product's friction, which is
-    returned unscaled in ``by_product`` [Pa].
+    returned unscaled in ``by_product`` [Pa]. Per parcel, ``so_far`` gets the share of its pipe's
+    length up to its far edge, and the friction and the wave's travel time up to there.
     """
     row = np.empty(COLUMNS)
     for index in range(len(pipes)):
@@ -189,36 +199,34 @@ def weigh(
         wall = 1 / (table[0, DENSITY] * pipe["stated_speed"] ** 2) - table[0, SQUEEZE]
         friction = weight = base = give = by_friction = by_weight = factor = along = 0.0
         for place in range(pipe["count"] + 1):
-            parcel, own = parcels[pipe["first"] + place], derived[pipe["first"] + place]
-            share = _inside(pipe, place) / pipe["count"]
-            metres = share * pipe["length"]
+            parcel, share = parcels[pipe["first"] + place], _inside(pipe, place) / pipe["count"]
+            metres, celsius = share * pipe["length"], parcel[CELSIUS]
             blend(table, parcel, row)
             pascals = pipe["start_pa"] + (along + share / 2) * (pipe["end_pa"] - pipe["start_pa"])
-            packed = liquid.standard_factor(row, parcel[CELSIUS], pascals)
-            own[VOLUME], own[LINE_DENSITY] = metres * pipe["area"], row[DENSITY] * packed
-            own[VISCOSITY] = liquid.viscosity(row, parcel[CELSIUS])
-            own[WAVE_SPEED] = liquid.wave_speed(
-                row, parcel[CELSIUS], table[0], pipe["stated_speed"]
-            )
-            gradient, drag = head_gradient(flow / packed, *sizes, own[VISCOSITY]), 0.0
-            lost = own[LINE_DENSITY] * GRAVITY * gradient * metres
+            packed = liquid.standard_factor(row, celsius, pascals)
+            gradient = head_gradient(flow / packed, *sizes, liquid.viscosity(row, celsius))
+            per_metre, drag = row[DENSITY] * packed * GRAVITY, 0.0
+            lost = per_metre * gradient * metres
             for product in range(len(table)):
                 by_product[index, product] += parcel[SHARES + product] * lost
                 drag += parcel[SHARES + product] * drags[product]
-            own[FRICTION] = drag * lost
-            own[WEIGHT] = own[LINE_DENSITY] * GRAVITY * pipe["rise"] * share
-            _exchange_heat(pipe, parcel, row, drag * gradient, own[VOLUME], heat, step_s)
+            rubbed, lifted = drag * lost, per_metre * pipe["rise"] * share
+            pipe["crossing_s"] += metres / liquid.wave_speed(
+                row, celsius, table[0], pipe["stated_speed"]
+            )
+            _exchange_heat(pipe, parcel, row, drag * gradient, metres * pipe["area"], heat, step_s)
 
             warmer = parcel[CELSIUS] - liquid.STANDARD_CELSIUS
-            slack = own[VOLUME] * (1 + liquid.WALL_GROWTH * warmer)
+            slack = metres * pipe["area"] * (1 + liquid.WALL_GROWTH * warmer)
             slack *= liquid.standard_factor(row, parcel[CELSIUS], 0.0)
             each = slack * (liquid.compressibility(row, parcel[CELSIUS]) + wall)
             base, give = base + slack, give + each
-            by_friction += each * (friction + own[FRICTION] / 2)
-            by_weight += each * (weight + own[WEIGHT] / 2)
-            friction, weight = friction + own[FRICTION], weight + own[WEIGHT]
+            by_friction += each * (friction + rubbed / 2)
+            by_weight += each * (weight + lifted / 2)
+            friction, weight = friction + rubbed, weight + lifted
             factor, along = factor + share * packed, along + share
-            pipe["crossing_s"] += metres / own[WAVE_SPEED]
+            so_far[0, pipe["first"] + place], so_far[1, pipe["first"] + place] = along, friction
+            so_far[2, pipe["first"] + place] = pipe["crossing_s"]
             pipe["unnamed"] += share * parcel[UNNAMED]
             pipe["unmeasured"] += share * parcel[UNMEASURED]
         pipe["by_end"] = by_friction / friction
@@ -230,25 +238,20 @@ def weigh(
 
 
 @kernel
-def gain_error(pipes: Records, table: Floats, covariance: Floats) -> Floats:
-    """Per pipe, the standard deviation of the rate at which its contents swell [m3/s]."""
-    errors = np.empty(len(pipes))
+def _gain_error(pipe: Record, table: Floats, covariance: Floats) -> float:
+    """The standard deviation of the rate at which a pipe's contents swell [m3/s]."""
     growth, squeeze = table[:, GROWTH_1], table[:, SQUEEZE]
-    growth_spread = growth.max() / max(growth.min(), 1e-6) - 1
-    for index in range(len(pipes)):
-        pipe = pipes[index]
-        # Another product would swell by more or less, with heat and as its pressure falls.
-        other = abs(pipe["swelling"]) * max(growth_spread, 0.0)
-        falling = abs(pipe["flow"] * (pipe["start_pa"] - pipe["end_pa"]))
-        other += falling * (squeeze.max() - squeeze.min())
-        variance = (pipe["unnamed"] * other) ** 2 + (GUESS_K * pipe["by_guess"]) ** 2
-        variance += (SWELLING_ERROR * pipe["swelling"]) ** 2
-        slopes = pipe["by_loss"], pipe["by_ground"], pipe["by_heating"]
-        for row in range(3):
-            for column in range(3):
-                variance += slopes[row] * covariance[row, column] * slopes[column]
-        errors[index] = math.sqrt(variance)
-    return errors
+    # Another product would swell by more or less, with heat and as its pressure falls.
+    other = abs(pipe["swelling"]) * max(growth.max() / max(growth.min(), 1e-6) - 1, 0.0)
+    falling = abs(pipe["flow"] * (pipe["start_pa"] - pipe["end_pa"]))
+    other += falling * (squeeze.max() - squeeze.min())
+    variance = (pipe["unnamed"] * other) ** 2 + (GUESS_K * pipe["by_guess"]) ** 2
+    variance += (SWELLING_ERROR * pipe["swelling"]) ** 2
+    slopes = pipe["by_loss"], pipe["by_ground"], pipe["by_heating"]
+    for row in range(3):
+        for column in range(3):
+            variance += slopes[row] * covariance[row, column] * slopes[column]
+    return math.sqrt(variance)
 
 
 @kernel
@@ -260,3 +263,39 @@ def inventory(pipes: Records) -> Floats:
         packed = pipe["by_start"] * pipe["start_pa"] + pipe["by_end"] * pipe["end_pa"]
         held[index] = pipe["base"] + packed
     return held
+
+
+@kernel
+def correct(
+    pipes: Records,
+    held: Floats,
+    step_s: float,
+    table: Floats,
+    covariance: Floats,
+    pascals_per_m: float,
+    so_far: Floats,
+    out: Records,
+) -> None:
+    """Write each pipe's ``CORRECTION`` for a step, before which its inventory was ``held``."""
+    now = inventory(pipes)
+    for index in range(len(pipes)):
+        pipe, own = pipes[index], out[index]
+        own["gain"] = (now[index] - held[index]) / step_s
+        own["gain_error"] = _gain_error(pipe, table, covariance)
+        own["capacitance"] = (pipe["by_start"] + pipe["by_end"]) * pascals_per_m
+        own["wave_speed"] = speed = pipe["length"] / pipe["crossing_s"]
+        own["density"] = GRAVITY * pipe["area"] * pipe["length"] / (speed**2 * own["capacitance"])
+        own["friction"] = pipe["friction"] / pipe["usual_friction"]
+        own["weight"] = pipe["weight"] / pascals_per_m - pipe["rise"]
+        place, last = pipe["first"], pipe["first"] + pipe["count"]
+        for knot in range(SHARE_KNOTS):
+            along = knot / (SHARE_KNOTS - 1)
+            while place < last and so_far[0, place] <= along:
+                place += 1
+            first = place == pipe["first"]
+            width = max(so_far[0, place] - (0.0 if first else so_far[0, place - 1]), 1e-12)
+            for kind in (BY_FRICTION, BY_TRAVEL):
+                sums = so_far[1 + kind]
+                slope = (sums[place] - (0.0 if first else sums[place - 1])) / width
+                here = sums[place] - slope * (so_far[0, place] - along)
+                own["shares"][kind, knot] = here / sums[last]

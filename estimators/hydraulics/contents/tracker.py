@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.arrays import Floats
+from estimators.arrays import Floats, Records
 from estimators.hydraulics import liquid
 from estimators.hydraulics.contents import parcels as parcel
 from estimators.hydraulics.contents.batches import (
@@ -30,28 +29,21 @@ DROP_ERROR, DROP_MEMORY_S, STEADY_CHANGE = 0.01, 3600.0, 0.003
 """Likewise for friction, as a share of it; it is learned while the flow changes by less than the
 last share in a step."""
 GAUGE_ERROR_PA = 5000.0
+STEPS_TO_FLUSH = 25
+"""The first guess needs no finer steps: it is wrong by kelvins until it has been flushed out."""
 
 
-@dataclass(frozen=True)
-class Corrections:
+class Corrections(NamedTuple):
     """What the contents did over one step. Volumes are standard; heads are in ``Fluid.density``.
 
     A zone's balance is the sum of reading * ``to_standard`` over its meters, less its pipes'
-    ``gain_m3s``, less their ``capacitance_m2`` times the rise of their mean heads.
+    ``gain``, less their ``capacitance`` times the rise of their mean heads.
     """
 
     to_standard: Floats
-    """Per sensor; 1 for all but flow meters. The other arrays are per pipe."""
-    gain_m3s: Floats
-    """What it takes up with its end pressures held, as its contents cool or are replaced."""
-    gain_error_m3s: Floats
-    """One standard deviation, of an error that lasts and is shared by all pipes."""
-    capacitance_m2: Floats
-    wave_speeds: Floats
-    friction: Floats
-    """Its friction over what the site's ``Fluid`` would lose in it as drawn, at the same flow."""
-    weight_m: Floats
-    """The further head that it loses from start to end, as its contents are heavier than that."""
+    """Per sensor; 1 for all but flow meters."""
+    pipes: Records
+    """See ``parcels.CORRECTION``."""
 
 
 class Contents:
@@ -113,18 +105,14 @@ class Contents:
         unexplained = self._line.fit_pressures(values)
         held = parcel.inventory(pipes)
         arriving, volumes = self._line.flow(step_s, values)
-        gain = (parcel.inventory(pipes) - held) / step_s
-        error = parcel.gain_error(pipes, self._line.table, self._line.heat.covariance)
-        error += self._convert_meters(values)
-        corrections = Corrections(
-            self._to_standard.copy(),
-            gain,
-            error,
-            (pipes["by_start"] + pipes["by_end"]) * self._line.weight,
-            pipes["length"] / pipes["crossing_s"],
-            pipes["friction"] / pipes["usual_friction"],
-            pipes["weight"] / self._line.weight - pipes["rise"],
+        line, found = self._line, np.empty(len(pipes), parcel.CORRECTION)
+        parcel.correct(
+            pipes, held, step_s, line.table, line.heat.covariance, line.weight, line.so_far, found
         )
+        # What all products share is the wall's, which each zone's calibration learns too.
+        found["friction"] /= line.drag.values[0]
+        self._convert_meters(values, found["gain_error"])
+        corrections = Corrections(self._to_standard.copy(), found)
         self._unlearned_s += step_s
         if self._unlearned_s >= LEARNING_STEP_S:
             since_s, self._unlearned_s = self._unlearned_s, 0.0
@@ -207,14 +195,14 @@ class Contents:
             for rows in (self._line.parcels, self._line.hubs, self._line.entering):
                 rows[:, CELSIUS], rows[:, parcel.BY_GROUND] = np.nanmean(warm), 0.0
         if (np.abs(pipes["flow"]) > SLOWEST_M_S * pipes["area"]).any():
-            step_s = self._line.volume_m3 / np.abs(pipes["flow"]).max() / PARCELS
-            for _ in range(2 * PARCELS):
+            step_s = self._line.volume_m3 / np.abs(pipes["flow"]).max() / STEPS_TO_FLUSH
+            for _ in range(2 * STEPS_TO_FLUSH):
                 self._line.fit_pressures(values)
                 arriving, volumes = self._line.flow(step_s, values)
             self._line.misfit_m3[:] = 0.0
             arriving[:, UNMEASURED] = 0.25
             self._learn_heat(math.inf, values, arriving, volumes)
-            self._convert_meters(values)
+            self._convert_meters(values, np.zeros(len(pipes)))
         self._line.forget(math.inf)
         self._line.weigh(0.0)
 
@@ -231,13 +219,13 @@ class Contents:
         self._line.forget(gap_s * float(np.abs(now - before).max()) / 2)
         self._line.weigh(0.0)
 
-    def _convert_meters(self, values: Floats) -> Floats:
-        """Set each meter's factor; returns per pipe the error that mass meters add [m3/s].
+    def _convert_meters(self, values: Floats, errors: Floats) -> None:
+        """Set each meter's factor, and add what mass meters may misread to the pipes' ``errors``.
 
         Liquid is counted out at the temperature at which the inventory held it, and not at the
         measured one. So an error in that temperature cancels, and only its rate of change counts.
         """
-        network, error = self._network, np.zeros(len(self._line.pipes))
+        network = self._network
         for index in network.flow_sensors.tolist():
             meter = network.sensors[index]
             node = network.node_index[meter.node]
@@ -250,9 +238,8 @@ class Contents:
                 factor /= as_read
                 if meter.basis == "mass":
                     factor *= network.fluid.density / density
-                    error += read[UNNAMED] * self._front_error(hub)
+                    errors += read[UNNAMED] * self._front_error(hub)
             self._to_standard[index] = factor
-        return error
 
     def _front_error(self, hub: int) -> Floats:
         """A mass meter with no density beside it misreads while a front may be passing [m3/s]."""

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from estimators.hydraulics.contents import Contents
+from estimators.hydraulics.contents.tracker import Contents
 from estimators.hydraulics.network import Sensor
 from service.simulation import (
     AS_DRAWN,
@@ -55,10 +55,10 @@ def follow(network, rows, contents=None):
     for row in rows:
         step = contents.advance(STEP_S, row)
         head = np.nanmean(row[network.pressure_sensors])
-        packing = step.capacitance_m2.sum() * (head - (before or head)) / STEP_S
+        packing = step.pipes["capacitance"].sum() * (head - (before or head)) / STEP_S
         before = head
-        net = (row * step.to_standard)[meters] @ inward - packing - step.gain_m3s.sum()
-        found.append((net, step.gain_error_m3s.sum(), row[meters] @ inward - packing))
+        net = (row * step.to_standard)[meters] @ inward - packing - step.pipes["gain"].sum()
+        found.append((net, step.pipes["gain_error"].sum(), row[meters] @ inward - packing))
     return contents, np.array(found)
 
 
@@ -115,7 +115,8 @@ def test_an_interface_arrives_when_it_was_due():
     )
     profile = contents.profile(0)
     assert profile.celsius[0] == pytest.approx(rows[13 * HOUR, column(line, "TT_inlet")], abs=0.3)
-    assert profile.wave_speeds[0] > profile.wave_speeds[-1] + 30 and profile.weight_m[-1] < -5
+    up, down = contents.advance(STEP_S, rows[13 * HOUR]).pipes
+    assert up["weight"] < -5 and down["wave_speed"] > up["wave_speed"]
 
 
 def test_a_leak_shows_whole():

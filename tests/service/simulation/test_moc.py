@@ -105,7 +105,7 @@ def test_settles_on_the_steady_solution(network, inflows, leaks):
         line.open_hole(line.add_hole(pipe, position), 4e-4, 1.0, 1.0)
         model = model.with_leak(Leak(pipe, position, 4e-4))
     readings = line.advance(np.array([5000.0]))
-    steady = model.from_heads(start.heads[network.ends], start.inflows)
+    steady = model.from_heads(start.heads[network.ends])
     flows = readings.true[0, network.flow_sensors] * network.end_signs
     np.testing.assert_allclose(flows, steady.inflows, rtol=1e-6)
     np.testing.assert_allclose(readings.leak_flows[0], steady.leak_flows, rtol=1e-6)

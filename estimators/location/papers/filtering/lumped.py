@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import Floats, Ints, Records, kernel
-from estimators.hydraulics.friction import head_gradient
+from estimators.hydraulics.friction import CREEP_M_S, head_gradient
 from estimators.hydraulics.steady import LineModel
-from estimators.location.papers.filtering.pipe_ends import CREEP_M_S, storage
+from estimators.location.papers.filtering.pipe_ends import storage
 
 
 class Link(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.arrays import Bools, Floats, Records, kernel
 from estimators.calibration.steady_fit import settle
-from estimators.hydraulics.friction import head_gradient, resistance
+from estimators.hydraulics.friction import CREEP_M_S, head_gradient, resistance
 from estimators.hydraulics.network import GRAVITY, Network
 from estimators.hydraulics.solver import Graph, solve
 from estimators.hydraulics.steady import Leak, LineModel
@@ -21,8 +21,6 @@ metre along the pipe adds [m/m]. The inflation is the row's variance over that o
 """
 COLUMNS = 8
 
-CREEP_M_S = 0.02
-"""Below this speed the drag is held, since the quadratic law has no meaning at standstill."""
 LUMPING_ERROR = 0.1
 """The share of a transient's head that a model of a few lumps is taken to get wrong."""
 GAIN_MEMORY_S = 5.0
