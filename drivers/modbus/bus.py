@@ -5,18 +5,15 @@ TCP client and a recorder a few, however many devices and sites they serve.
 """
 
 import asyncio
-import logging
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import NamedTuple
 
-from pymodbus import FramerType
-from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
-from pymodbus.exceptions import ConnectionException, ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from drivers.clock import now
+from drivers.modbus.client import Client, SerialPort, TcpPort
 from drivers.modbus.plan import Words
 from drivers.source import LinkError, why_not_connected
 
@@ -32,35 +29,6 @@ _REFUSALS = {
     6: "it is busy: lower the rate",
     10: "the gateway has no path to it: check device_id",
 }
-
-# pymodbus logs every failed attempt with a dump of frames; a Link reports each problem once.
-logging.getLogger("pymodbus.logging").setLevel(logging.CRITICAL)
-
-
-@dataclass(frozen=True)
-class TcpPort:
-    """Modbus TCP or, with ``rtu``, RTU frames that a gateway passes on to its serial line."""
-
-    host: str
-    port: int
-    rtu: bool = False
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
-
-
-@dataclass(frozen=True)
-class SerialPort:
-    """Modbus RTU, with eight data bits."""
-
-    name: str
-    baud_rate: int
-    parity: Literal["none", "even", "odd"]
-    stop_bits: int
-    rtu: ClassVar = True
-
-    def __str__(self) -> str:
-        return self.name
 
 
 @dataclass(frozen=True)
@@ -102,7 +70,7 @@ class Bus:
     def __init__(self, port: TcpPort | SerialPort) -> None:
         self.users = 0
         self._port = port
-        self._client: AsyncModbusTcpClient | AsyncModbusSerialClient | None = None
+        self._client: Client | None = None
         self._turn = asyncio.Lock()
         self._silences = 0
 
@@ -135,30 +103,23 @@ class Bus:
 
     async def _exchange(self, device: Device, words: Words) -> tuple[ModbusPDU, float]:
         """The answer, and the middle of the time that it took."""
-        client = await self._connected(device)
-        read = client.read_input_registers
-        if words.table == "holding":
-            read = client.read_holding_registers
+        client = self._client
+        if client is None or not client.connected:
+            client = await self._connect(device)
         if isinstance(self._port, SerialPort):
             # RTU frames are told apart by 3.5 silent characters of 11 bits.
             await asyncio.sleep(max(3.5 * 11 / self._port.baud_rate, 0.00175))
         asked_s = now()
-        try:
-            answer = await read(words.address, count=words.width, device_id=device.id)
-        except (ModbusException, OSError) as error:
-            raise self._unanswered(device, error) from None
-        finally:
-            # In Python 3.11, wait_for swallows a cancellation that comes with the reply.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError
+        answer = await client.read(device.id, words, device.timeout_s)
+        if answer is None:
+            raise self._unanswered(device, lost=not client.connected)
         self._silences = 0
         return answer, (asked_s + now()) / 2
 
-    def _unanswered(self, device: Device, error: Exception) -> UnansweredError:
+    def _unanswered(self, device: Device, *, lost: bool) -> UnansweredError:
         if self._port.rtu:
             _quiet_until_s[self._port, device.id] = now() + device.timeout_s
-        lost = isinstance(error, ConnectionException | OSError)
-        if lost or self._client is None or not self._client.connected:
+        if lost:
             self.close()
             return UnansweredError(f"the connection to {self._port} was lost")
         if isinstance(self._port, SerialPort):
@@ -173,38 +134,13 @@ class Bus:
             f"{device.timeout_s:g} s: check device_id, {suspects} and timeout"
         )
 
-    async def _connected(self, device: Device) -> AsyncModbusTcpClient | AsyncModbusSerialClient:
-        if self._client is not None and self._client.connected:
-            self._client.ctx.comm_params.timeout_connect = device.timeout_s
-            return self._client
+    async def _connect(self, device: Device) -> Client:
         self.close()
-        port = self._port
-        if isinstance(port, TcpPort):
-            self._client = AsyncModbusTcpClient(
-                port.host,
-                port=port.port,
-                framer=FramerType.RTU if port.rtu else FramerType.SOCKET,
-                timeout=device.timeout_s,
-                retries=0,
-                reconnect_delay=0,
-            )
-        else:
-            self._client = AsyncModbusSerialClient(
-                port.name,
-                baudrate=port.baud_rate,
-                parity=port.parity[0].upper(),
-                stopbits=port.stop_bits,
-                timeout=device.timeout_s,
-                retries=0,
-                reconnect_delay=0,
-            )
         try:
-            # The client's own connect() hides why it failed, which is what the user needs.
             async with asyncio.timeout(device.timeout_s):
-                self._client.ctx.transport, _ = await self._client.ctx.call_create()
+                self._client = await Client.open(self._port)
         except Exception as error:
-            self.close()
-            raise LinkError(_cannot_open(port, error)) from None
+            raise LinkError(_cannot_open(self._port, error)) from None
         return self._client
 
 

@@ -8,7 +8,8 @@ from typing import Any
 from drivers.daqmx import DaqmxSource
 from drivers.loop import Scaling, Span
 from drivers.modbus import gm10
-from drivers.modbus.bus import Device, SerialPort, TcpPort
+from drivers.modbus.bus import Device
+from drivers.modbus.client import SerialPort, TcpPort
 from drivers.modbus.poller import ModbusSource
 from drivers.modbus.registers import Register
 from drivers.mqtt.changes import ChangesSource, SignsOfLife
