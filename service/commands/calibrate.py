@@ -70,6 +70,13 @@ def run(arguments: argparse.Namespace) -> int:
             f"{arguments.recordings[-1]}: too little steady flow, with every flow meter working, "
             "to learn from: give a longer recording of the line running"
         )
+    if monitor.status().learning:
+        print(
+            "pipeleak: warning: part of the line is not learned yet, and is learned from the first "
+            "live samples instead: make sure that it is tight then, or add a recording in which "
+            "all of it runs with every flow meter working",
+            file=sys.stderr,
+        )
     write_calibration(output, site, monitor.state(), arguments.recordings)
     print(learned(monitor.calibration()))
     if output == calibration_path(site):

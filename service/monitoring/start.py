@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from estimators.monitor import Monitor
-from estimators.state import VERSION
+from estimators.state import VERSION, learned_zones
 from service.errors import InputError
 from service.site import Site
 from service.site.calibration_file import CalibrationFile, calibration_path, read_calibration
@@ -68,6 +68,6 @@ def start_monitor(
         )
     for number in {leak.number for leak in monitor.leaks} & set(stored.repaired if stored else ()):
         monitor.repair(number)
-    if state and state["calibration"] and not monitor.calibration().learned_s:
+    if state and learned_zones(state) > learned_zones(monitor.state()):
         problem = "The site file has changed, so the line is learned anew: make sure it is tight"
     return Start(monitor, taken, problem)

@@ -1,13 +1,19 @@
-"""The leak test's pretence and the head profile, on lines with pumps, tanks and loops."""
+"""The start, the leak test's pretence and the head profile, with pumps, tanks and loops."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from estimators.hydraulics.steady import Leak
+from estimators.monitor import Monitor
 from estimators.reports import LineState, SensorStatus, Status
 from service.monitoring import views
 from service.monitoring.leak_effect import RunningLine
+from service.monitoring.start import start_monitor
 from service.simulation import Plant
+from service.site import load_site
+from service.store.rows import MonitorRecord
 from tests.support import lines
 
 FLOW_M3S = 0.004
@@ -68,3 +74,18 @@ def test_the_profile_kinks_at_a_leak_behind_a_pump_and_skips_pipes_without_heads
     assert second.head_m[::2] == [status.heads_m["discharge"], status.heads_m["block_in"]]
     before, after = np.diff(second.head_m) / np.diff(second.position_m)
     assert before < 1.2 * after < 0
+
+
+def test_one_zone_that_is_learned_anew_is_told_of_although_the_other_is_kept(tmp_path):
+    network = lines.two_zones()
+    site = load_site(lines.write_site(tmp_path / "line.toml", network))
+    monitor = Monitor(site.network)
+    monitor.feed(Plant(site.network, 1).advance(900))
+    stored = MonitorRecord(site=site.id, state=monitor.state())
+    assert start_monitor(site, stored, None, None).problem is None
+
+    sensors = [replace(it, id="FT_new") if it.id == "FT_outlet" else it for it in network.sensors]
+    site = load_site(lines.write_site(site.path, replace(network, sensors=tuple(sensors))))
+    start = start_monitor(site, stored, None, None)
+    assert start.monitor.calibration().learned_s > 0
+    assert "learned anew" in start.problem

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 from estimators.monitor import Monitor
+from service.cli import main
 from service.errors import InputError
 from service.simulation import LeakEvent, PumpMove, SensorFault
 from service.site import load_site
 from service.site.calibration_file import calibration_path, read_calibration
+from tests.support import lines
 
 VERSION_1 = Path(__file__).with_name("version_1")
 
@@ -140,3 +142,15 @@ def test_a_burst_or_a_failed_sensor_is_not_blamed_on_the_file(pipeleak, record):
     assert pipeleak("replay", burst, "--json").json["warnings"] == []
     run = pipeleak("calibrate", record(100, SensorFault(0, "PT_out", "open_loop")))
     assert run.status == 0 and "PT_out reads 3.6 mA or less" in run.err
+
+
+@pytest.mark.parametrize("dead", [False, True])
+def test_a_zone_that_could_not_be_learned_is_warned_of(tmp_path, capsys, dead):
+    site, path = str(lines.write_site(tmp_path / "two.toml", lines.two_zones())), tmp_path / "a.csv"
+    fault = ["--fault", "at=0s,sensor=FT_outlet,kind=open_loop"] * dead
+    assert (
+        main(["simulate", site, "-o", str(path), "--duration", "15min", "--rate", "1Hz", *fault])
+        == 0
+    )
+    assert main(["calibrate", site, str(path)]) == 0
+    assert ("part of the line is not learned" in capsys.readouterr().err) == dead
