@@ -88,7 +88,7 @@ class Incoming(NamedTuple):
     retained: bool
 
 
-class Limits(NamedTuple):
+class BrokerLimits(NamedTuple):
     """What a broker says that it takes. Only MQTT 5 lets it say so."""
 
     qos: int = 2
@@ -135,7 +135,7 @@ class Connection:
         )
         self.opened = False
         """Whether the broker was reached, and so was sent a CONNECT."""
-        self.limits = Limits()
+        self.limits = BrokerLimits()
         self._loop = asyncio.get_running_loop()
         self._receive: Callable[[Incoming], None] = lambda _: None
         self._one_unacknowledged = asyncio.Lock()
@@ -274,7 +274,7 @@ class Connection:
 
     def _on_connect(self, usual: Any, *arguments: Any) -> None:
         told: Properties | None = arguments[4]
-        self.limits = Limits(
+        self.limits = BrokerLimits(
             getattr(told, "MaximumQoS", 2),
             bool(getattr(told, "RetainAvailable", True)),
             getattr(told, "MaximumPacketSize", math.inf),

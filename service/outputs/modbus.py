@@ -5,7 +5,6 @@ has no list of clients. Frames and exception codes are those of the Modbus Appli
 """
 
 import asyncio
-import logging
 import math
 import struct
 import time
@@ -16,6 +15,7 @@ from ipaddress import ip_address
 from drivers.modbus.registers import ByteOrder
 from service.errors import InputError
 from service.outputs.points import Points, PointsOutput
+from service.outputs.refusals import Refusals
 from service.site import Site
 from service.site.outputs import ModbusOutputTable
 
@@ -50,12 +50,9 @@ READ_FUNCTIONS = (3, 4)
 MAX_READ = 125
 MAX_PDU_BYTES = 253
 MAX_CONNECTIONS = 64
-REFUSAL_LOG_PERIOD_S = 60.0
 _LARGEST_FLOAT32 = 3.4028234e38
 _HEADER = struct.Struct(">HHHB")
 """Transaction, protocol (0), the length of what follows, unit."""
-
-log = logging.getLogger(__name__)
 
 
 class Refusal(IntEnum):
@@ -87,7 +84,7 @@ class ModbusServer:
         self._units: dict[int, Points] = {}
         self._clients: dict[asyncio.StreamWriter, float] = {}
         """When each last asked."""
-        self._refusal_logged_s = -math.inf
+        self._refusals = Refusals()
 
     async def start(self) -> None:
         """Take the port, or raise ``InputError``."""
@@ -134,9 +131,9 @@ class ModbusServer:
         address = ip_address(peer[0])
         if any(address in net for net in self._table.allow) or not self._table.allow:
             return True
-        if time.monotonic() > self._refusal_logged_s + REFUSAL_LOG_PERIOD_S:
-            self._refusal_logged_s = time.monotonic()
-            log.warning("Modbus client %s is refused: it is not in [modbus_output] allow", address)
+        self._refusals.note(
+            f"Modbus client {address} is refused: it is not in [modbus_output] allow"
+        )
         return False
 
     async def _serve(self, reader: asyncio.StreamReader, client: asyncio.StreamWriter) -> None:

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from drivers import source
+from drivers import loop, source
 from drivers.loop import Scaling
+from estimators.readings import screening
 from estimators.samples import Quality
 
 GOOD, MISSING, OPEN_LOOP, OUT_OF_RANGE = Quality
@@ -35,3 +36,8 @@ def test_a_devices_own_flag_is_kept():
 
 def test_drivers_and_monitor_mean_the_same_by_a_flag():
     assert {flag.name: flag.value for flag in source.Quality} == {q.name: q.value for q in Quality}
+
+
+def test_recordings_are_judged_by_the_same_levels():
+    levels = screening.BROKEN_MA, screening.LOWEST_MA, screening.HIGHEST_MA
+    assert levels == (loop.FAILED_LOW_MA, loop.LOWEST_MA, loop.HIGHEST_MA)

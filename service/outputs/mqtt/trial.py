@@ -11,8 +11,8 @@ from drivers.mqtt.connection import (
     RETAIN_MEND,
     SIZE_MEND,
     Broker,
+    BrokerLimits,
     Connector,
-    Limits,
     Will,
     passing_client_id,
 )
@@ -55,7 +55,9 @@ async def obstacle(
     return f"{broker} {'; and it '.join(lacks)}" if lacks else None
 
 
-async def _visit(broker: Broker, will: Will | None, subscriptions: Sequence[str] = ()) -> Limits:
+async def _visit(
+    broker: Broker, will: Will | None, subscriptions: Sequence[str] = ()
+) -> BrokerLimits:
     async with Connector(broker, passing_client_id(), lambda: will).connect() as connection:
         await connection.listen(subscriptions, lambda _: None)
         await connection.leave()

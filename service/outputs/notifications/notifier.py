@@ -11,7 +11,7 @@ from typing import NoReturn
 from drivers.source import Link
 from service.messages import AlarmMessage
 from service.outputs.notifications.channel import Channel, DeliveryError
-from service.outputs.notifications.schedule import Batch, Schedule
+from service.outputs.notifications.schedule import Digest, Schedule
 from service.outputs.notifications.wording import text_of
 from service.outputs.outbox import Transaction
 from service.outputs.protocol import Origin, Output
@@ -74,28 +74,28 @@ class Notifier(Output):
         """Send what falls due."""
         while True:
             self._changed.clear()
-            found = self._schedule.next_batch(self._now_s())
-            if not isinstance(found, Batch):
+            found = self._schedule.next_digest(self._now_s())
+            if not isinstance(found, Digest):
                 await self._wait_until(found)
             elif self._now_s() < self._retry_s and not self._is_new_and_urgent(found):
                 await self._wait_until(self._retry_s)
             else:
                 await self._send(found)
 
-    def _is_new_and_urgent(self, batch: Batch) -> bool:
+    def _is_new_and_urgent(self, digest: Digest) -> bool:
         """The server may be back already, and a leak should not wait to find out."""
-        return not batch.routine and batch.notices[0].alarm.id not in self._tried
+        return not digest.routine and digest.notices[0].alarm.id not in self._tried
 
-    async def _send(self, batch: Batch) -> None:
+    async def _send(self, digest: Digest) -> None:
         self._sending = True
         try:
             await self._latest.stored()
-            text = text_of(self._site, batch.notices, self._page_url, self._channel.room)
+            text = text_of(self._site, digest.notices, self._page_url, self._channel.room)
             await self._channel.send(text)
         except DeliveryError as error:
-            self._failed(batch, f"cannot be notified: {error}")
+            self._failed(digest, f"cannot be notified: {error}")
         else:
-            self._store.save(self._schedule.sent(batch, self._now_s()))
+            self._store.save(self._schedule.sent(digest, self._now_s()))
             self._failing_since_s, self._retry_s, self._tried = math.inf, -math.inf, set()
             if self.link.problem:
                 self.link.report(True)
@@ -103,10 +103,10 @@ class Notifier(Output):
         finally:
             self._sending = False
 
-    def _failed(self, batch: Batch, problem: str) -> None:
+    def _failed(self, digest: Digest, problem: str) -> None:
         now_s = self._now_s()
         self.link.report(False, problem)
-        self._tried |= {notice.alarm.id for notice in batch.notices}
+        self._tried |= {notice.alarm.id for notice in digest.notices}
         self._failing_since_s = min(self._failing_since_s, now_s)
         pause_s = RETRY_SHARE * (now_s - self._failing_since_s)
         self._retry_s = now_s + min(max(pause_s, FIRST_RETRY_S), LONGEST_RETRY_S)

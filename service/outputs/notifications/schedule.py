@@ -23,7 +23,7 @@ MAX_EVENTS = 6
 _RANKS: tuple[Priority, ...] = get_args(Priority)
 
 
-class Batch(NamedTuple):
+class Digest(NamedTuple):
     """The notices that go out as one message."""
 
     notices: Sequence[Notice]
@@ -70,29 +70,29 @@ class Schedule:
         changes = {"alarm": message, "unsent": unsent, "unacknowledged_s": since_s}
         return [self._keep(notice.model_copy(update=changes))]
 
-    def next_batch(self, now_s: float) -> Batch | float:
+    def next_digest(self, now_s: float) -> Digest | float:
         """What to send now, or else when to ask again."""
         due_s = {name: self._due_s(notice) for name, notice in self._notices.items()}
         due = [self._notices[name] for name in due_s if due_s[name] <= now_s]
         later_s = min((when_s for when_s in due_s.values() if when_s > now_s), default=math.inf)
         due.sort(key=_importance)
         if urgent := [notice for notice in due if _is_urgent(notice)]:
-            return Batch(urgent[:1], routine=False)
+            return Digest(urgent[:1], routine=False)
         if not due:
             self._gathering_since_s = None
             return later_s
         if self._gathering_since_s is None:
             self._gathering_since_s = now_s
         ready_s = max(self._gathering_since_s + GATHER_S, self._rested_s - (BURST - 1) * PERIOD_S)
-        return Batch(due, routine=True) if ready_s <= now_s else min(ready_s, later_s)
+        return Digest(due, routine=True) if ready_s <= now_s else min(ready_s, later_s)
 
-    def sent(self, batch: Batch, now_s: float) -> list[Row]:
-        """The service has the batch. Events that came while it was on its way stay owed."""
-        if batch.routine:
+    def sent(self, digest: Digest, now_s: float) -> list[Row]:
+        """The service has the digest. Events that came while it was on its way stay owed."""
+        if digest.routine:
             self._rested_s = max(self._rested_s, now_s) + PERIOD_S
             self._gathering_since_s = None
         changes = []
-        for told in batch.notices:
+        for told in digest.notices:
             notice = self._notices.get(told.alarm.id)
             if notice is not None:
                 unsent = tuple(e for e in notice.unsent if not any(e is t for t in told.unsent))

@@ -27,6 +27,7 @@ from service.errors import InputError
 from service.outputs.opcua.identity import application_uri, own_identity, read_identity
 from service.outputs.opcua.nodes import NAMESPACE, SiteObject
 from service.outputs.points import Points, PointsOutput
+from service.outputs.refusals import Refusals
 from service.site import Site
 from service.site.outputs import OpcUaOutputTable
 
@@ -36,7 +37,6 @@ REVIEW_S = 0.5
 STOP_PATIENCE_S = 5.0
 MAX_CONNECTIONS = 64
 MAX_REQUEST_BYTES = 1 << 20
-REFUSAL_LOG_PERIOD_S = 60.0
 ENCRYPTED = [
     ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
     ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
@@ -51,7 +51,7 @@ class _Readers(UserManager):  # type: ignore[misc]
 
     def __init__(self, username: str | None, password: str) -> None:
         self._username, self.password = username, password
-        self._refusal_logged_s = float("-inf")
+        self._refusals = Refusals()
 
     def get_user(
         self,
@@ -64,10 +64,8 @@ class _Readers(UserManager):  # type: ignore[misc]
         right = hmac.compare_digest((password or "").encode(), self.password.encode())
         if self._username is None or (certificate and username == self._username and right):
             return User(UserRole.User, username)
-        if time.monotonic() > self._refusal_logged_s + REFUSAL_LOG_PERIOD_S:
-            self._refusal_logged_s = time.monotonic()
-            lack = "the wrong user or password" if certificate else "no encryption"
-            log.warning("An OPC UA client is refused: it has %s", lack)
+        lack = "the wrong user or password" if certificate else "no encryption"
+        self._refusals.note(f"An OPC UA client is refused: it has {lack}")
         return None
 
 

@@ -5,7 +5,7 @@ import math
 from service.alarms import life
 from service.alarms.life import AUTOMATIC, Signature
 from service.messages import utc
-from service.outputs.notifications.schedule import BURST, GATHER_S, PERIOD_S, Batch, Schedule
+from service.outputs.notifications.schedule import BURST, GATHER_S, PERIOD_S, Digest, Schedule
 from service.outputs.notifications.wording import text_of
 from service.site.outputs import NotifyTable
 from service.store.rows import Notice
@@ -34,8 +34,8 @@ class Person:
     def wait(self, seconds):
         end_s = self.now_s + seconds
         while True:
-            found = self.schedule.next_batch(self.now_s)
-            if isinstance(found, Batch):
+            found = self.schedule.next_digest(self.now_s)
+            if isinstance(found, Digest):
                 self.told.append((self.now_s, found.notices))
                 self._store(self.schedule.sent(found, self.now_s))
             elif found <= end_s:
@@ -89,7 +89,7 @@ def test_an_alarm_that_is_acknowledged_in_time_never_reaches_the_next_level():
     manager.wait(3600)
     manager.take(life.return_to_normal(alarm, NOW))
     assert manager.wait(3600) == []
-    assert manager.schedule.next_batch(manager.now_s) == math.inf
+    assert manager.schedule.next_digest(manager.now_s) == math.inf
 
 
 def test_a_flood_is_condensed_and_holds_no_urgent_alarm_back(tmp_path):
@@ -132,7 +132,7 @@ def test_what_happens_during_an_outage_arrives_as_one_message(tmp_path):
 def test_an_event_that_comes_while_a_message_is_on_its_way_stays_owed():
     person = Person()
     alarm = person.take(urgent())
-    on_its_way = person.schedule.next_batch(0.0)
+    on_its_way = person.schedule.next_digest(0.0)
     person.take(life.acknowledge(alarm, NOW, OPERATOR))
     person.schedule.sent(on_its_way, 0.0)
     person.wait(60)

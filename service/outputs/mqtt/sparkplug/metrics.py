@@ -3,10 +3,9 @@
 from datetime import datetime
 from operator import attrgetter
 
+from estimators.status import HORIZONS_S
 from service.messages import AlarmMessage, SiteStatus
 from service.outputs.mqtt.sparkplug.payload import DataType, Metric
-
-HORIZONS_S = (60, 600, 3600)
 
 _INT64, _DOUBLE, _BOOLEAN = DataType.INT64, DataType.DOUBLE, DataType.BOOLEAN
 _STRING, _DATETIME = DataType.STRING, DataType.DATETIME
