@@ -178,14 +178,15 @@ class Watch:
         learning = self.status.learning
         if events or not abs(block.time_s[-1] - (self.status.time_s or 0)) < STATUS_PERIOD_S:
             self.status = self.monitor.status()
-        faulted = any(isinstance(event, FaultRaised) for event in events)
+        kinds = set(map(type, events))
+        faulted, leaked = FaultRaised in kinds, LeakRaised in kinds
         samples = self.monitor.recent_samples(FAULT_SAMPLES_S) if faulted else None
-        outcome = Outcome(events, samples, self._leak_samples.take(self.monitor, block, events))
-        leaked = any(isinstance(event, LeakRaised) for event in events)
+        segments = self._leak_samples.take(self.monitor, block, events)
+        outcome = Outcome(events, samples, segments) if events or segments else _NO_NEWS
         # From the moment a line is armed, a restart must not learn a leak as normal.
         if leaked or learning != self.status.learning or self.advanced_s >= self._checkpoint_due_s:
             self._checkpoint(outcome)
-        elif events or outcome.leak_samples:
+        elif outcome is not _NO_NEWS:
             self._deliver(outcome)
         self._recorder.take(block, self.status, urgent=leaked or faulted)
         self._feed_test(block)
