@@ -159,7 +159,7 @@ async def polled(directory: Path, port: int, count: int, seconds: float, cores: 
 async def _measure(
     daemon: Daemon, seconds: float, meanwhile: Callable[[], Awaitable[None]] | None = None
 ) -> Load:
-    process.settle()
+    process.settle(len(daemon.fleet.runners))
     runners, load = daemon.fleet.runners.values(), Load()
     started_s = time.time()
     await asyncio.sleep(SETTLING_S)

@@ -4,7 +4,8 @@ import os
 import sys
 from contextlib import suppress
 
-BACKGROUND_NICENESS = 5
+BACKGROUND_NICENESS = 10
+"""Such a thread then gets about a tenth of a core that the sampling path would fill."""
 
 
 def wait_for_turn() -> None:

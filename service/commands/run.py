@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
             http_host=arguments.http_host,
             http_port=arguments.http_port,
         ) as daemon:
-            process.settle()
+            process.settle(len(daemon.fleet.runners))
             process.notify("READY=1")
             watchdog = asyncio.create_task(process.feed_watchdog(daemon.fleet.advancing))
             try:

@@ -15,9 +15,9 @@ from contextlib import suppress
 SWITCH_INTERVAL_S = 0.001
 """An alarm takes the GIL some ten times on its way out; Python's 5 ms would add up to a delay
 whenever a location method is busy."""
-YOUNG_OBJECTS = 5000
-"""Between collections. At Python's 700, the requests that a fleet has in flight start one again
-and again, which costs 7 % of a core and frees nothing."""
+YOUNG_OBJECTS_PER_SITE = 700
+"""Between collections; Python's own number, for each site. A collection frees next to nothing, but
+visits all that every site has in flight, which holds an alarm up for 20 ms in a large fleet."""
 INSISTING_AFTER_S = 2.0
 """A second signal ends the process at once, as when kernels are being compiled. One that comes
 sooner is the first again, passed on by a parent such as make."""
@@ -52,11 +52,11 @@ def run(main: Callable[[], Awaitable[None]]) -> None:
         runner.run(until_signalled())
 
 
-def settle() -> None:
+def settle(sites: int) -> None:
     """Call it once the daemon is ready: the garbage collector then leaves its start-up alone."""
     # A full collection of what start-up built would hold an alarm up for 100 ms.
     gc.freeze()
-    gc.set_threshold(YOUNG_OBJECTS)
+    gc.set_threshold(YOUNG_OBJECTS_PER_SITE * sites)
 
 
 def on_signal(name: str, action: Callable[[], object]) -> None:

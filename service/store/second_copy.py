@@ -13,6 +13,7 @@ from pathlib import Path
 from service.errors import InputError
 from service.store import damage, salvage, schema
 from service.store.rows import Row
+from service.threads import give_way
 
 NAME = "second-copy.db"
 TABLES = ("alarm", "monitor")
@@ -30,7 +31,7 @@ class SecondCopy:
         self._connection: sqlite3.Connection | None = None
         self._due = self._failing = False
         self._lock = threading.Lock()
-        self._writer = ThreadPoolExecutor(1, "second copy")
+        self._writer = ThreadPoolExecutor(1, "second copy", give_way)
 
     def read(self) -> list[Row]:
         """The rows that are sound. Call it before the first ``update``."""

@@ -25,6 +25,7 @@ from service.store.historian import Historian
 from service.store.history import AlarmQuery
 from service.store.rows import LeakTestRecord, MonitorRecord, Notice, Row
 from service.store.second_copy import SecondCopy, require_nothing_lost
+from service.threads import give_way
 
 RETRY_S = 1.0
 HOUSEKEEPING_S = 3600.0
@@ -65,7 +66,7 @@ class Store:
         self._suspicion: Exception | None = None
         self._connection: sqlite3.Connection | None = None
         self._epoch_offset_s = time.time() - time.monotonic()
-        self._packer = ThreadPoolExecutor(1, "samples")
+        self._packer = ThreadPoolExecutor(1, "samples", give_way)
         self._second_copy = SecondCopy(directory)
         self._lock = _lock(directory)
         try:
