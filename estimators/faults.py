@@ -82,6 +82,7 @@ class FaultBook:
     def __init__(self) -> None:
         self.standing: dict[Key, Fault] = {}
         self._instruments: dict[Key, str] = {}
+        self._zones: dict[Key, int] = {}
 
     def note_instruments(self, faults: Iterable[tuple[str, FaultKind]]) -> None:
         """Take the faults that screening finds now."""
@@ -90,14 +91,23 @@ class FaultBook:
         }
 
     def restate(
-        self, now_s: float, found: Mapping[Key, str], evidence: Mapping[Key, Evidence]
+        self, now_s: float, found: Iterable[Mapping[Key, str]], evidence: Mapping[Key, Evidence]
     ) -> list[Event]:
-        """Events for the difference between what stood, and the instruments' faults with these."""
-        now = {**found, **self._instruments}
-        ended = [key for key in self.standing if key not in now]
+        """Events for the difference between what stood, and the instruments' faults with these.
+
+        A fault of no one sensor has the messages of all its zones, and is raised anew as one joins.
+        """
+        now: dict[Key, list[str]] = {}
+        for faults in (*found, self._instruments):
+            for key, message in faults.items():
+                now.setdefault(key, []).append(message)
+        joined = [key for key in now if not key[0] and len(now[key]) > self._zones.get(key, 0)]
+        ended = [key for key in self.standing if key not in now or key in joined]
         events: list[Event] = [FaultCleared(self.standing.pop(key), now_s) for key in ended]
-        for key, message in now.items():
+        for key, messages in now.items():
+            self._zones[key] = len(messages)
             if key not in self.standing:
+                message = ". Also, ".join(dict.fromkeys(messages))
                 self.standing[key] = Fault(*key, now_s, message, evidence.get(key))
                 events.append(FaultRaised(self.standing[key]))
         return events

@@ -307,14 +307,12 @@ class Monitor:
         self._faults.note_instruments((sensors[index].id, kind) for index, kind in faults)
 
     def _restate_faults(self, running: SiteWatch, now_s: float) -> list[Event]:
-        found = unlisted_faults(self._contents.unlisted if self._contents else ())
+        found = [unlisted_faults(self._contents.unlisted if self._contents else ())]
         evidence: dict[Key, Evidence] = {}
         for zone in running.zones:
             own = calibration_faults(zone.balance.calibration) | blind_fault(zone.blind_without)
             evidence |= {key: zone.evidence[key[1]] for key in own if key[1] in zone.evidence}
-            # A fault of no single sensor has one key for the whole site, and names each zone.
-            shared = [key for key in own if key in found and key[0] is None]
-            found |= own | {key: f"{found[key]}. Also, {own[key]}" for key in shared}
+            found.append(own)
         return self._faults.restate(now_s, found, evidence)
 
 

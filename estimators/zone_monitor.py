@@ -60,6 +60,8 @@ class ZoneMonitor:
         balance, events = self.balance, []
         if why == CROSSING:
             events = self._judge_crossing(now_s)
+        elif why == DECAY and self._open_to_running_zone():
+            balance.restart_tests(balance.count)
         elif why == DECAY:
             onset = balance.count - (1 << int(balance.decay["window"]))
             clean = onset - balance.timing.calm_ticks
@@ -79,6 +81,16 @@ class ZoneMonitor:
         """The last word on the leaks; it leaves out a change that has not been judged."""
         until = self._pending.clean if self._pending else self.balance.count
         return self.tracker.update(now_s, until=until) if self._ledger.leaks else []
+
+    def _open_to_running_zone(self) -> bool:
+        """Whether a still section's pressure only follows a neighbour's, through their meter."""
+        balance = self.balance
+        meters = ((balance.zone.sensor_ids[at], other) for at, other in self.neighbours.items())
+        return any(
+            balance.section_at(meter) == balance.decay["section"]
+            and other.flows_in(other.section_at(meter))
+            for meter, other in meters
+        )
 
     def _review(self, now_s: float) -> list[Event]:
         balance, ledger, events = self.balance, self._ledger, []

@@ -131,6 +131,10 @@ class Calibration:
         """An operating point for each run of like ticks."""
         points = condense(self.zone, ticks, self.tick_s, timing.calm_ticks * self.tick_s)
         points["moving"] *= not self.restless
+        if self.zone.has_offtake:
+            middles_s = points["time_s"] - (points["duration_s"] - self.tick_s) / 2
+            # What is learned cannot tell a demand from meters that err with it, so it takes both.
+            self._share_demand(points, self.mismatch.at(points["inflows"], middles_s))
         return points
 
     def settled(self, ticks: Ticks) -> Bools:
@@ -267,9 +271,11 @@ class Calibration:
         falls = (np.cumsum(gauges[::-1], axis=0)[::-1] / gauges[short]).sum(axis=1)
         falls /= max(gauges.shape[1], 1)
         most = 4 * balance / (self.balance_noise.octaves()[short, 0] + 1e-30)
-        variances = np.minimum(falls, most)[:, None] * own[short]
-        # The balance's noise is the demand's if there is one, and the gauges' in an open zone.
-        sharing = zone.kinds == BoundaryKind.OFFTAKE if zone.has_offtake else np.full(count, True)
+        # A level's noise falls faster than white noise does, and no other sensor's follows it.
+        white = 2.0 ** (short + 1 - np.arange(len(most)))
+        variances = np.minimum(falls, np.maximum(most, 2 * white))[:, None] * own[short]
+        # The balance's noise is that of what no meter reads, and the gauges' in an open zone.
+        sharing = zone.metered if zone.metered.all() else ~zone.metered
         if not zone.is_open:
             shares = levels[:count][sharing] / levels[:count][sharing].sum()
             variances[:, np.flatnonzero(sharing)] = balance[:, None] * shares
@@ -308,7 +314,9 @@ class Calibration:
         """False, with nothing learned, if the mismatch would pass its bound."""
         kept, durations = self.mismatch.copy(), points["duration_s"]
         span_s = min(max(self.learned_s / 8, self.tick_s), max(600.0, self.tick_s))
-        density = at_length(self.balance_noise.variances()[:, 0], span_s / self.tick_s) * span_s
+        # A level's noise cancels from run to run, so the whole lot may tell more than its parts.
+        variances, lot_s = self.balance_noise.variances()[:, 0], max(durations.sum(), span_s)
+        density = min(at_length(variances, s / self.tick_s) * s for s in (span_s, lot_s))
         density += (LEAST_WANDER * self.usual_flow) ** 2 * self.tick_s
         density += (YOUNG_DEMAND_WANDER * kept.mean_demand) ** 2 * span_s
         age_s = points["held"][:, AGE, : len(self.zone.boundaries)].max(axis=1)
@@ -336,7 +344,10 @@ class Calibration:
     def _with_demand(self, points: Records) -> Records:
         """Leak-free points, in which the tanks and the offtakes take what the balance leaves."""
         even_out_tanks(self.zone, points, self.mismatch.at(points["inflows"], points["time_s"]))
-        offtakes = self.zone.kinds == BoundaryKind.OFFTAKE
-        if offtakes.any():
-            points["inflows"][:, offtakes] = -points["balance"][:, None] / offtakes.sum()
+        if self.zone.has_offtake:
+            self._share_demand(points, points["balance"])
         return points
+
+    def _share_demand(self, points: Records, demand: Floats) -> None:
+        offtakes = self.zone.kinds == BoundaryKind.OFFTAKE
+        points["inflows"][:, offtakes] = -demand[:, None] / offtakes.sum()

@@ -37,7 +37,7 @@ _TIME, _DURATION, _VISCOSITY, _THROUGHPUT = range(4)
 
 
 @cache
-def _point_type(boundaries: int, gauges: int, pipes: int, devices: int) -> np.dtype[Any]:
+def _record_of(boundaries: int, gauges: int, pipes: int, devices: int) -> np.dtype[Any]:
     arrays = {
         "inflows": (boundaries,),
         "gauged": (gauges,),
@@ -61,7 +61,7 @@ def point_type(zone: Zone) -> np.dtype[Any]:
     """
     network = zone.network
     sizes = len(network.pressure_sensors), len(network.pipes), len(network.devices)
-    return _point_type(len(zone.boundaries), *sizes)
+    return _record_of(len(zone.boundaries), *sizes)
 
 
 def no_points(zone: Zone) -> Records:
@@ -134,8 +134,8 @@ def even_out_tanks(zone: Zone, points: Records, balance: Floats | float) -> None
     A level tells a tank's flow well over a long time and badly over one run, however many such
     runs are averaged. The meters tell how that flow changes from one run to the next.
     """
-    tanks = zone.kinds == BoundaryKind.TANK
-    if tanks.any():
+    if zone.has_tank:
+        tanks = zone.kinds == BoundaryKind.TANK
         points["inflows"][:, tanks] += (balance - points["balance"])[:, None] / tanks.sum()
         points["balance"] = balance
 

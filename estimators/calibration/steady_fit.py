@@ -37,6 +37,8 @@ BUMP_ERROR, ZERO_ERROR, OFFSET_ERROR, DENSITY_ERROR = 0.001, 5e-4, 1e-3, 0.005
 """Shares of the flow, of a meter's span, of a gauge's span, and of a gauge's height."""
 GAIN_ERRORS = np.array([0.008, 0.02, 0.0, 0.3])
 """By ``BoundaryKind``. An offtake's is the doubt in how the demand is shared among several."""
+DEMAND_ERROR = 0.1
+"""How far a demand keeps from its pattern for hours on end. Only without a leak is it measured."""
 USUAL_DISAGREEMENT = 0.015
 """Meters that disagree by more have larger errors than a data sheet admits."""
 
@@ -205,6 +207,13 @@ class SteadyFit:
             residuals, slopes, covariance, to_outflow[:, :-1], to_loss[:, :pipes], leaks
         )
 
+    def explains(self, point: Record, leaks: Records) -> bool:
+        """Whether a point's head losses are as the fit foresees, within three sigma."""
+        at = self.linearised(point, leaks)
+        covariance = at.covariance + at.slopes @ self.covariance @ at.slopes.T
+        misses = whitener(covariance[1:, 1:]) @ at.residuals[1:]
+        return bool(misses @ misses < len(misses) + 8 * np.sqrt(len(misses)))
+
     def _variances(self, point: Record, age_s: float) -> Floats:
         """Of the point's inflows, heads and lifts."""
         zone, network, duration_s = self.zone, self.zone.network, point["duration_s"]
@@ -219,12 +228,12 @@ class SteadyFit:
         loss, brief = np.ptp(point["heads"]), min(BRIEF_S / duration_s, 1.0) ** 2
         unsettled = UNSETTLED_ERROR * point["moving"] * loss
         heads += max(unsettled, BRIEF_ERROR * brief * abs(loss - self.usual_loss)) ** 2
-        heads += (BATCH_ERROR * bool(network.fluid.products) * np.ptp(point["heads"])) ** 2
+        heads += (BATCH_ERROR * bool(network.fluid.products) * loss) ** 2
         flows += point["contents_error"] ** 2 / len(flows)
         # The inertia term is the difference of two noisy flows, at the first and the last tick.
         heads += (self._inertial_noise / duration_s) ** 2
         flows[zone.kinds == BoundaryKind.OPEN_END] = (UNKNOWN_FLOW * point["throughput"]) ** 2
-        heads[point["gauged"] < 0.5] = UNKNOWN_HEAD_M**2
+        heads[point["gauged"] < 0.5] = (UNKNOWN_HEAD_M + loss) ** 2
         return np.concatenate([variances, np.full(len(network.devices), UNKNOWN_HEAD_M**2)])
 
     def _bumps(self, inflow: Floats) -> Floats:
@@ -308,7 +317,10 @@ def fit_steady(zone: Zone, drawn: LineModel, points: Records, noise: SensorNoise
         fit = replace(fit, terms=fit.terms + step / length, misfit=misfit)
         if np.abs(step[friction]).max() < CONVERGED:
             break
-    return replace(fit, covariance=np.linalg.solve(information, np.diag(prior)) * prior[:, None])
+    covariance = np.linalg.solve(information, np.diag(prior)) * prior[:, None]
+    offtakes = friction.stop + np.flatnonzero(zone.kinds == BoundaryKind.OFFTAKE)
+    covariance[np.ix_(offtakes, offtakes)] += DEMAND_ERROR**2
+    return replace(fit, covariance=covariance)
 
 
 def whitener(covariance: Floats) -> Floats:

@@ -45,6 +45,8 @@ class Balance:
         self._viscosity = network.fluid.viscosity
         self.shares: Floats | None = None
         """Per pipe, if its contents differ along it: see ``parcels.CORRECTION``."""
+        self.unnamed = 0.0
+        """The largest share of a pipe's contents whose product is a guess."""
         self.summed_shares = np.zeros(1)
         """Over all steps of the contents so far."""
         self.restart_model()
@@ -124,6 +126,17 @@ class Balance:
         lost = (name for name, own in zip(self.zone.sensor_ids, good, strict=True) if not own)
         return list(dict.fromkeys(filter(None, lost)))
 
+    def section_at(self, meter: str | None) -> int:
+        """The section at one of the zone's meters."""
+        node = self.zone.boundary_nodes[self.zone.sensor_ids.index(meter)]
+        return int(self.grid.nodes["section"][node])
+
+    def flows_in(self, section: int) -> bool:
+        """Whether liquid runs in some pipe of a section."""
+        reaches, own = self.grid.reaches, self.grid.nodes["section"][self.grid.pipes["start"]]
+        running = np.abs(reaches["mean_flow"]) > reaches["creep"]
+        return not self.motion["still"] and bool(running[own == section].any())
+
     def model(self) -> LineModel:
         """The calibrated line at its present temperature, without leaks."""
         speeds = self._wave_speeds * self.calibration.wave_scale
@@ -194,6 +207,7 @@ class Balance:
             for name in ("friction", "weight", "density"):
                 self.grid.reaches[name] = pipes[name]
             self._wave_speeds, self.shares = pipes["wave_speed"], pipes["shares"]
+            self.unnamed = max(pipes["unnamed"].tolist())
             self.summed_shares = self.summed_shares + self.shares
             tune_grid(self.grid, self.model())
 

@@ -56,6 +56,9 @@ def trace_change(balance: Balance, pending: Change | None) -> Change:
     sums, counts = np.cumsum(newest_first), np.arange(1.0, len(newest_first) + 1)
     step_scores = sums / np.sqrt(counts)
     ramp_scores = np.cumsum(sums) / np.sqrt(np.cumsum(counts**2))
+    if balance.zone.has_tank:
+        step_scores = _volume_scores(sums, counts)
+        ramp_scores = _volume_scores(sums, counts, growing=True)
     step, ramp = int(step_scores.argmax()) + 1, int(ramp_scores.argmax()) + 1
     onset = step if step_scores.max() >= ramp_scores.max() else ramp
     clean = max(step, ramp) + max(timing.rise_ticks, max(step, ramp) // 4)
@@ -68,10 +71,28 @@ def trace_change(balance: Balance, pending: Change | None) -> Change:
     return Change(rising, now - onset, now - step, now - clean, noticed, decide_by, baseline)
 
 
+def _volume_scores(lost: Floats, ages: Floats, *, growing: bool = False) -> Floats:
+    """How well a loss that began each number of ticks ago fits the volume ``lost`` since each.
+
+    A level's noise is in the volume, and does not add up from tick to tick as a meter's does.
+    With N that number, the volume still missing at age n goes with (N - n), or its square.
+    """
+    lost = lost.mean() - lost
+    shape = np.maximum(ages - 1, 0.0)
+    if growing:
+        shape = shape * ages / 2
+    fits = np.cumsum(np.cumsum(np.r_[0.0, lost[:-1]]))
+    fits = np.cumsum(fits) if growing else fits
+    spread = np.cumsum(shape**2) - np.cumsum(shape) ** 2 / len(ages)
+    return np.asarray(fits / np.sqrt(spread + 1e-9))
+
+
 def persists(balance: Balance, change: Change) -> bool:
     """Whether the change is still there, and was not a blip that long windows remember."""
     sizes = change.sizes(balance, change.step)
-    return bool(np.median(sizes[len(sizes) // 2 :]) > sizes.mean() / 3)
+    # A level's noise cancels in a mean, and not in a median.
+    typical = np.mean if balance.zone.has_tank else np.median
+    return bool(typical(sizes[len(sizes) // 2 :]) > sizes.mean() / 3)
 
 
 def breaks_trend(balance: Balance, change: Change, leak_flow: Floats) -> bool:

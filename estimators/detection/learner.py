@@ -12,6 +12,8 @@ SUSPECT = 0.7
 QUARANTINE = 0.25
 """Running waits for this share of the time learned before it is learned too, and is then taken in
 lots of that size: a young calibration grows fast, and an old one has little to gain."""
+LONGEST_LOT_S = 3600.0
+"""So that a demand's pattern is up to date."""
 RESTLESS_LEARNINGS = 6
 """A line that has run for so many learning times without being steady never will be."""
 GAS_WINDOWS = 4
@@ -29,7 +31,8 @@ class Learner:
     def interval(self) -> int:
         """Ticks until there is enough new running to be worth learning."""
         balance, timing = self._balance, self._balance.timing
-        due = timing.ticks(QUARANTINE * balance.calibration.learned_s) if balance.armed else 0
+        lot_s = min(QUARANTINE * balance.calibration.learned_s, LONGEST_LOT_S)
+        due = timing.ticks(lot_s) if balance.armed else 0
         return min(max(due, timing.calm_ticks // 2), HISTORY_TICKS // 8)
 
     def review(self) -> None:

@@ -20,11 +20,11 @@ LONE_GAUGE_DRIFT = 0.02
 PRESSURISED_M = 2.0
 
 DECAY = np.dtype(
-    [("window", "i8")]
+    [("window", "i8"), ("section", "i8")]
     + [(name, "f8") for name in ("cooling_m_s", "flow", "noise", "cooling", "let_out")]
 )
-"""The last test's outcome: the ``flow`` [m3/s] that a section lost over 2^window ticks, or 0, and
-the terms of its limit as flows. ``cooling_m_s`` is the decay allowed beyond that predicted."""
+"""The last test's outcome: the ``flow`` [m3/s] that a ``section`` lost over 2^window ticks, or
+0, and the terms of its limit as flows. ``cooling_m_s`` is allowed beyond the predicted decay."""
 
 
 @kernel
@@ -120,7 +120,7 @@ def try_decay(
                 continue
             let_out = _let_out(flows, nodes, inflows, section, range(count - both, count))
             if (clear - cooling) * per_metre > let_out * tick_s / apart_s:
-                decay["window"], decay["flow"] = window, per_metre * drop
+                decay["window"], decay["section"], decay["flow"] = window, section, per_metre * drop
                 decay["noise"], decay["cooling"] = per_metre * (drop - clear), per_metre * cooling
                 decay["let_out"] = let_out * tick_s / apart_s
         if decay["flow"] > 0 and lost > decay["flow"] / 2:

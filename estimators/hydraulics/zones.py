@@ -73,6 +73,11 @@ class Zone:
         return bool((self.kinds == BoundaryKind.OPEN_END).any())
 
     @cached_property
+    def has_tank(self) -> bool:
+        """Whether a level stands in for a meter."""
+        return bool((self.kinds == BoundaryKind.TANK).any())
+
+    @cached_property
     def has_offtake(self) -> bool:
         """Whether it has a demand that nobody meters."""
         return bool((self.kinds == BoundaryKind.OFFTAKE).any())

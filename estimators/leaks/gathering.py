@@ -5,6 +5,7 @@ import numpy as np
 from estimators.arrays import Floats, Records
 from estimators.calibration.operating_points import merged, no_points
 from estimators.detection.balance import Balance
+from estimators.hydraulics.contents.holding import LONGEST_INTERFACE
 from estimators.hydraulics.contents.parcels import BY_FRICTION
 from estimators.location.locating import LeakData, Locating, Reference
 from estimators.readings.history import DELIVERING, FLOWING, METERED, SLACK, WATCHED
@@ -91,6 +92,7 @@ class Gatherer:
         """What there is before a tick. Each tick is handed over once."""
         points = np.concatenate([self._earlier, period.points(stop)])
         points = points[np.argsort(-points["duration_s"], kind="stable")[:MOST_POINTS]]
+        points = points[:0] if self._balance.unnamed > LONGEST_INTERFACE else points
         until = max(self._handed, stop) if with_ticks else self._handed
         ticks = self._balance.ticks(max(self._handed, period.since), until)
         self._handed = until
@@ -111,4 +113,6 @@ class Gatherer:
         if lost := balance.lost_sensors():
             caveat = "" if balance.flags & METERED else "; the leak's flow is a lower bound"
             return f"a position needs {', '.join(lost)}, which cannot be read{caveat}"
+        if balance.unnamed > LONGEST_INTERFACE:
+            return "a position needs to know which products are in the line, and where"
         return "a position needs flow in the line" if balance.motion["still"] else ""

@@ -27,8 +27,9 @@ MEASURINGS, LOCATINGS = 8, 3
 SHORTEST_PLATEAU_S = 3.0
 CLOSED_BELOW_LIMIT, CLOSED_BELOW_PEAK = 0.6, 0.3
 """A leak has closed when its flow is below these shares of the noise limit and of its peak."""
-SAME_CONTENTS_S = 1200.0
-"""The contents' model errs in the same way for about this long, so that its error cancels."""
+JUST_BEFORE, JUST_BEFORE_S = 0.25, 1200.0
+"""The share of the time learned that counts as just before a leak; and the most, in which neither
+friction nor the error in a line's batches moves far."""
 RESUMED_ERROR = 0.05
 """The share by which a stored leak's flow may be wrong."""
 
@@ -72,7 +73,9 @@ class LeakTracker:
         events = self._last_location(report.detected_s, clean)
         if ledger.measured:
             ledger.measure(balance.ticks(self.period.since, clean))
-        reference = self.reference(self._running_before(clean), ledger.leaks, report.onset_s)
+        before = self.period.points(clean) if ledger.leaks else None
+        reference = self.reference(before, ledger.leaks, report.onset_s)
+        reference = replace(reference, recent=self._just_before(clean))
         leak = ledger.add(report, LEAST_PRESSURE_M)
         pressures = ledger.pressures(leak, balance.ticks(clean))
         leak.pressure = max(float(np.median(pressures)), LEAST_PRESSURE_M)
@@ -191,15 +194,15 @@ class LeakTracker:
                 events += [LeakUpdated(leak.report)] if announce else []
         return events
 
-    def _running_before(self, clean: int) -> Records | None:
-        """The points that a new leak is measured from, unless the calibration's will do."""
+    def _just_before(self, clean: int) -> Records:
+        """The settled operating points of the last running before a tick."""
         balance = self._balance
-        if self.ledger.leaks:
-            return self.period.points(clean)
-        if balance.network.fluid.expands:
-            since = clean - balance.timing.ticks(SAME_CONTENTS_S)
-            return SteadyPeriod(balance, since).points(clean)
-        return None
+        span_s = min(JUST_BEFORE * balance.calibration.learned_s, JUST_BEFORE_S)
+        since = clean - balance.timing.ticks(span_s)
+        since = max(since, self.period.since) if self.ledger.leaks else since
+        points = SteadyPeriod(balance, since).points(clean)
+        settled: Records = points[points["moving"] == 0]
+        return settled if settled["duration_s"].sum() > span_s / 4 else settled[:0]
 
     def _resume(self) -> None:
         """After a restart, go on measuring and locating the newest leak."""

@@ -99,7 +99,11 @@ class Scan:
         pipe = self.network.pipe_index[best.pipe]
         width = best.interval_m[1] - best.interval_m[0]
         length = self.network.pipes[pipe].length
-        if errors[pipe] > length / 2 and (len(misfits) == 1 or best.probability < 0.5):
+        if self.flow_m3s < 0:
+            return Estimate(NAME, reason="the readings show no loss at present")
+        # Naming the pipe alone is an answer only if the readings have halved the doubt of it.
+        doubt = 1 - length / self.network.table["length"].sum()
+        if errors[pipe] > length / 2 and 1 - best.probability > doubt / 2 - 1e-9:
             too_little = "the leak changes the head loss too little to be placed"
             return Estimate(NAME, flow_m3s=self.flow_m3s, reason=too_little)
         reason = "the readings fit a single leak poorly" if self.poor_fit else None

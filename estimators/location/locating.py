@@ -51,6 +51,8 @@ class Reference:
     deadband: float
     travel_shares: Floats | None
     """At the onset, where the contents differ along the pipes; see ``uniform.in_real_line``."""
+    recent: Records | None = None
+    """The points of just before the leak, with the ``known`` ones open."""
 
 
 @dataclass(frozen=True)
@@ -147,8 +149,7 @@ class Locating:
         if (disproved := assumed > DISPROVED * data.deadbands).any():
             assumed[disproved] = 0.0
             self._reference, self._fit = replace(reference, points=points), None
-        fit = self._fit or fit_steady(self._zone, reference.model, points, reference.noise)
-        self._fit = fit
+        fit = self._fit = self._fit or self._fitted(points)
         steady = Estimate(gradient.NAME)
         if len(data.points):
             steady = gradient.scan_line(fit, reference.known, data.points, data.flow_m3s).estimate()
@@ -156,6 +157,23 @@ class Locating:
             reason = data.lacking or steady.reason or "waiting for the flow to settle"
             steady = replace(steady, reason=reason)
         return steady
+
+    def _fitted(self, points: Records) -> SteadyFit:
+        """The line before the leak; as it last ran, if it was no longer as at the other points.
+
+        Friction drifts as a rig warms or air clears, gauges drift, and an oil line's contents are
+        never twice the same.
+        """
+        reference, recent = self._reference, self._reference.recent
+        fit = fit_steady(self._zone, reference.model, points, reference.noise)
+        if recent is None or not len(recent):
+            return fit
+        model = replace(reference.model, leaks=reference.known)
+        longest = recent[recent["duration_s"].argmax()]
+        if not self._zone.network.fluid.expands and fit.explains(longest, model.leak_table()):
+            return fit
+        self._reference = replace(reference, model=model, points=recent, recent=None)
+        return fit_steady(self._zone, model, recent, reference.noise)
 
     def _ask(self, name: str, case: LeakCase, observation: Observation) -> tuple[Estimate, ...]:
         try:

@@ -62,6 +62,13 @@ def test_gradient_and_filters_place_a_leak_among_batches(hour, pipe, at_m):
         assert abs(found.position_m - at_m) < 0.05 * 40_000
 
 
+@pytest.mark.parametrize(("lost", "needs"), [("DT_inlet", "products"), ("PT_outlet", "PT_outlet")])
+def test_without_its_density_or_a_gauge_a_products_line_gives_no_position(lost, needs):
+    events = [SensorFault(6.5 * HOUR_S, lost, "missing"), LeakEvent(7 * HOUR_S, "up", 9000, 0.1)]
+    (leak,) = watch(products_line(), 0.1, events).until(7.3 * HOUR_S).finished()
+    assert leak.location.position_m is None and needs in leak.location.reason
+
+
 def test_a_position_in_the_uniform_line_moves_toward_the_thinner_product():
     # The first half of the pipe holds a third of its friction.
     shares = np.array([[0, 1 / 3, 1], [0, 0.5, 1]])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from estimators.hydraulics.network import Sensor
+from estimators.hydraulics.network import Sensor, Tank
 from estimators.hydraulics.zones import BoundaryKind, split_into_zones
 from estimators.location.observability import observability
 from estimators.monitor import Monitor, why_not
@@ -91,6 +91,40 @@ def test_a_tanks_level_stands_in_for_a_meter():
     assert leak.flow_m3s == pytest.approx(run.plant.truth.leaks[0].flow_m3s, rel=0.15)
 
 
+def test_a_leak_that_a_large_tank_shows_late_is_dated_and_placed_from_its_start():
+    line = replace(lines.tank_line(), tanks=(Tank("reservoir", "outlet", 2000.0),))
+    run = watch(line, 1 / 60, [LeakEvent(2 * DAY_S, "climb", 1500, 0.04)]).until(2.3 * DAY_S)
+    (leak,) = run.finished()
+    assert leak.detected_s > 2 * DAY_S + 1800
+    assert leak.onset_s == pytest.approx(2 * DAY_S, abs=1800)
+    assert leak.location.interval_m[0] < 1500 < leak.location.interval_m[1]
+
+
+def test_a_level_that_freezes_is_a_fault_and_no_leak():
+    events = [ValveMove(2000, 0.8, end="outlet"), SensorFault(4000, "LT_outlet", "stuck")]
+    run = watch(lines.tank_line(), 1, events).until(6000)
+    assert run.faults == [("LT_outlet", FaultKind.STUCK), ("LT_outlet", FaultKind.BLIND)]
+    assert run.alarms == []
+
+
+def test_an_idle_branch_whose_pressure_follows_the_running_line_is_no_leak():
+    line = lines.offtake_line()
+    added = Sensor("FT_stub", "valley", "flow", 0, 0.05, pipe="stub")
+    line = replace(line, sensors=(*line.sensors, added))
+    run = watch(line, 1, [PumpMove(1500, 0.8, 60)]).until(2500)
+    assert [alarm for alarm in run.alarms if alarm.zone == "stub"] == []
+
+
+def test_a_fault_of_two_zones_names_both():
+    block, _ = simulate(lines.two_zones(), 400, 1)
+    block.values[:, -1] *= 1.04
+    monitor = Monitor(lines.two_zones(), GRADIENT)
+    monitor.feed(block)
+    (fault,) = monitor.faults
+    assert fault.kind == FaultKind.INITIAL_IMBALANCE
+    assert "zone of leg1" in fault.message and "zone of leg2" in fault.message
+
+
 def test_a_tank_that_filled_during_a_gap_in_the_samples_is_no_leak():
     block, _ = simulate(lines.tank_line(), 9000, 1, [ValveMove(1000, 0.7, end="outlet")])
     monitor = Monitor(lines.tank_line(), GRADIENT)
@@ -118,6 +152,9 @@ def test_an_unmetered_offtake_is_learned_and_a_leak_stands_out_from_it():
     (leak,) = run.until(10 * DAY_S).finished()
     assert leak.detected_s < 9.5 * DAY_S + 3600
     assert leak.flow_m3s == pytest.approx(run.plant.truth.leaks[0].flow_m3s, rel=0.2)
+    (steady,) = leak.methods
+    assert steady.flow_m3s == pytest.approx(leak.flow_m3s, rel=0.05)
+    assert steady.pipe == "middle" and steady.interval_m[0] < 500 < steady.interval_m[1]
 
 
 def test_gauges_alone_detect_and_locate_and_pass_over_operations():

@@ -44,14 +44,15 @@ SHARE_KNOTS = 17
 BY_FRICTION, BY_TRAVEL = range(2)
 CORRECTION = np.dtype(
     [(name, "f8") for name in ("gain", "gain_error", "capacitance", "wave_speed")]
-    + [(name, "f8") for name in ("density", "friction", "weight")]
+    + [(name, "f8") for name in ("density", "friction", "weight", "unnamed")]
     + [("shares", "f8", (2, SHARE_KNOTS))]
 )
 """One pipe over one step. ``gain`` [m3/s] is what it takes up with its end pressures held, as its
 contents cool or are replaced; its error lasts, and is shared by all pipes. ``density`` and
 ``friction`` are over those of the site's ``Fluid``, and ``weight`` is the further head lost from
-start to end as the contents are heavier than that [m]. ``shares`` says how much of its friction,
-and of a wave's travel time, lies before each of some even steps along it."""
+start to end as the contents are heavier than that [m]. ``unnamed`` is the share of them whose
+product is a guess. ``shares`` says how much of its friction, and of a wave's travel time, lies
+before each of some even steps along it."""
 
 
 @kernel
@@ -285,6 +286,7 @@ def correct(
         own["capacitance"] = (pipe["by_start"] + pipe["by_end"]) * pascals_per_m
         own["wave_speed"] = speed = pipe["length"] / pipe["crossing_s"]
         own["density"] = GRAVITY * pipe["area"] * pipe["length"] / (speed**2 * own["capacitance"])
+        own["unnamed"] = pipe["unnamed"]
         own["friction"] = pipe["friction"] / pipe["usual_friction"]
         own["weight"] = pipe["weight"] / pascals_per_m - pipe["rise"]
         place, last = pipe["first"], pipe["first"] + pipe["count"]

@@ -26,7 +26,7 @@ constant + linear Q + quadratic Q |Q| metres of head, and starts with the steady
 
 
 @dataclass(frozen=True)
-class Grid:
+class WaveGrid:
     """A line cut into reaches, in a steady state. The first points are the network's nodes."""
 
     reaches: Records
@@ -43,7 +43,7 @@ class Grid:
         return self.points[pipe][first : first + 2], np.array([first + 1 - place, place - first])
 
 
-def lay_grid(model: LineModel, steady: SteadyState, step_s: float, speed_scale: float) -> Grid:
+def lay_grid(model: LineModel, steady: SteadyState, step_s: float, speed_scale: float) -> WaveGrid:
     """Cut each pipe into reaches of one step, the last of them taking up what is left over.
 
     Interpolating in only one reach of a pipe keeps fronts sharp, at any wave speed.
@@ -74,7 +74,7 @@ def lay_grid(model: LineModel, steady: SteadyState, step_s: float, speed_scale: 
         heads.append(steady.heads[row["start"]] - losses[:-1])
         points.append(ids)
         positions.append(along)
-    return Grid(np.concatenate(tables), np.concatenate(heads), tuple(points), tuple(positions))
+    return WaveGrid(np.concatenate(tables), np.concatenate(heads), tuple(points), tuple(positions))
 
 
 def _friction(model: LineModel, index: int, flow: float) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.arrays import Floats, kernel
 from estimators.hydraulics.network import GRAVITY
 from estimators.hydraulics.steady import LineModel
-from estimators.location.transient.characteristics import Grid, follow, lag_weights, lay_grid
+from estimators.location.transient.characteristics import WaveGrid, follow, lag_weights, lay_grid
 from estimators.location.transient.signals import Signals, white_noise
 
 FEWEST_STEPS_PER_CROSSING = 56
@@ -75,7 +75,7 @@ class Observer:
         self.settling = min(math.ceil(SETTLING_CROSSINGS * self.crossing_ticks), signals.quiet // 2)
         self._substeps = math.ceil(FEWEST_STEPS_PER_CROSSING / self.crossing_ticks)
         self._step_s = signals.tick_s / self._substeps
-        self._grids: dict[float, Grid] = {}
+        self._grids: dict[float, WaveGrid] = {}
 
         # Only changes count, which takes the sensors' offsets and the friction's error away.
         inflows, heads = (x[: signals.quiet].mean(axis=0) for x in (signals.inflows, signals.heads))
@@ -143,7 +143,7 @@ class Observer:
         least = [s.noise * math.sqrt(min(s.period_s / signals.tick_s, 1.0)) / 2 for s in sensors]
         return np.asarray(np.maximum(white_noise(values[: signals.quiet]), least))
 
-    def _grid(self, speed_scale: float) -> Grid:
+    def _grid(self, speed_scale: float) -> WaveGrid:
         if speed_scale not in self._grids:
             if len(self._grids) > 8:
                 self._grids.clear()

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from service.simulation import PERFECT, LeakEvent
+from estimators.monitor import Monitor
+from service.simulation import PERFECT, LeakEvent, simulate
 from tests.support.lines import long_main, random_tree, series, short_rig, two_branch_rig
-from tests.support.monitoring import watch
+from tests.support.monitoring import GRADIENT, watch
 
 
 def located(network, rate_hz, pipe, position_m, unit_s, **plant):
@@ -55,3 +56,16 @@ def test_intervals_are_honest_early_and_late(after_s):
         held, widths = held + (low <= position <= high), [*widths, high - low]
     assert held >= 26
     assert np.median(widths) < 100 / after_s + 1
+
+
+def test_friction_that_has_drifted_since_it_was_learned_does_not_move_the_position():
+    network = long_main()
+    block, _ = simulate(network, 8000, 1, [LeakEvent(7200, "main", 3000, 0.03)])
+    # As air clears from a main: half a metre more head is lost at first, and none in the end.
+    inlet = [sensor.id for sensor in network.sensors].index("PT_inlet")
+    block.values[:, inlet] += 0.5 * np.clip(1 - block.time_s / 5000, 0, None)
+    monitor = Monitor(network, GRADIENT)
+    monitor.feed(block)
+    monitor.finish()
+    (leak,) = monitor.leaks
+    assert leak.location.position_m == pytest.approx(3000, abs=150)

@@ -21,6 +21,7 @@ from service.simulation.plant import Setup
 from service.site import load_site
 from tests.support.lines import (
     booster_line,
+    products_line,
     ring,
     short_rig,
     two_branch_rig,
@@ -76,6 +77,14 @@ def test_false_alarms_are_counted(rig):
     by_pipe = found.model_copy(update={"runs": [], "pipe_runs": found.runs})
     for written in (summary, assessment_report):
         assert f"also raised {leak.false_alarms} false" in written(load_site(rig), by_pipe)
+
+
+def test_a_products_line_is_tried_once_it_has_been_flushed_with_batches():
+    setup = Setup(products_line(), 0.1, Instruments())
+    conditions = Conditions(setup, Settings(method="gradient"), 1200.0)
+    run = attempt(conditions, LeakTrial(0, 0.05, "up", 9000.0))
+    assert (run.false_alarms, run.found_pipe, run.interval_holds) == (0, "up", True)
+    assert run.time_to_alarm_s < 120
 
 
 def test_stated_noise_slows_the_alarm(rig, capsys):

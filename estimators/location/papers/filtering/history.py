@@ -9,8 +9,8 @@ from estimators.arrays import Floats
 from estimators.location.protocol import LeakCase, Readings
 
 KEPT_TICKS = 4096
-SAME_FLOW = 0.03
-"""Throughputs within this share of each other count as one operating point."""
+SAME_PLATEAU = 0.03
+"""Throughputs within this share of each other count as one plateau."""
 GROWTH = 1.25
 
 
@@ -21,6 +21,8 @@ def sliced(readings: Readings, rows: slice) -> Readings:
 
 def joined(first: Readings, second: Readings) -> Readings:
     """The rows of one, then of the other."""
+    if not len(first.time_s):
+        return second
     return Readings(
         np.concatenate([first.time_s, second.time_s]),
         np.concatenate([first.inflows, second.inflows]),
@@ -30,6 +32,8 @@ def joined(first: Readings, second: Readings) -> Readings:
 
 def framed(readings: Readings, ticks: int) -> Readings:
     """Means over whole frames of some ticks each; rows left over at the end are dropped."""
+    if ticks == 1:
+        return readings
     count = len(readings.time_s) // ticks
 
     def means(values: Floats) -> Floats:
@@ -67,7 +71,7 @@ def latest_plateau(frames: Readings) -> Readings:
     The first quarter is left out because the change that began the stretch still rings in it.
     """
     throughput = np.abs(frames.inflows).sum(axis=1)
-    moved = np.flatnonzero(np.abs(throughput - throughput[-1]) > SAME_FLOW * throughput[-1])
+    moved = np.flatnonzero(np.abs(throughput - throughput[-1]) > SAME_PLATEAU * throughput[-1])
     count = len(throughput) - (moved[-1] + 1 if len(moved) else 0)
     return sliced(frames, slice(-(count - count // 4), None))
 
