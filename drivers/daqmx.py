@@ -8,16 +8,13 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
+from drivers.analog import CLIPPED_V, WIDEST_RANGE_V, AdcTiming, AnalogInput, Terminals
 from drivers.clock import SampleClock, now
-from drivers.loop import HIGHEST_MA, LOOP_MA, Span
 from drivers.source import Deliver, Floats, Link, LinkError, Quality, Samples, Stream
-
-Terminals = Literal["differential", "rse", "nrse"]
-AdcTiming = Literal["high speed", "high resolution", "default"]
 
 BLOCK_S = 0.1
 BUFFER_S = 10.0
@@ -25,9 +22,6 @@ READ_MARGIN_S = 2.0
 START_S = 30.0
 """How long loading the library and starting a task may take."""
 STOP_S = 1.0
-WIDEST_RANGE_V = 10.0
-"""That of the usual cards. What lies beyond it reads as this, or a few per cent more."""
-CLIPPED_V = 0.999 * WIDEST_RANGE_V
 HIGH_RESOLUTION_HZ = 1.0
 """A module in high-resolution mode converts its channels in turn, at some tens of milliseconds
 each, and repeats its last result meanwhile. It can be trusted to keep up with this rate."""
@@ -47,26 +41,6 @@ _MENDS = {
     -200220: "check the device's name in NI MAX",
     -200170: "check the sensor's channel",
 }
-
-
-@dataclass(frozen=True)
-class AnalogInput:
-    """A physical channel such as ``Dev1/ai0``. With a shunt it is read in V, without in mA."""
-
-    name: str
-    shunt_ohm: float | None = None
-
-    @property
-    def raw_range(self) -> Span:
-        """Its numbers at 4 and 20 mA."""
-        if self.shunt_ohm is None:
-            return LOOP_MA
-        return 0.004 * self.shunt_ohm, 0.020 * self.shunt_ohm
-
-    @property
-    def clips_a_good_current(self) -> bool:
-        """Whether the card's range ends so soon that a failure current could read as a good one."""
-        return (self.shunt_ohm or 0) * HIGHEST_MA / 1000 > CLIPPED_V
 
 
 @dataclass(frozen=True)

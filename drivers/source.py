@@ -1,13 +1,11 @@
-"""What every driver is, and the loop that keeps one reading."""
+"""What every driver is."""
 
-import asyncio
 import logging
 import math
 import os
-import random
 import socket
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, NoReturn, Protocol
@@ -18,7 +16,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.uint8]
 
-FIRST_RETRY_S, LONGEST_RETRY_S = 0.2, 10.0
 LOG_BURST, LOG_PERIOD_S = 20, 30.0
 
 log = logging.getLogger(__name__)
@@ -154,48 +151,3 @@ class Source(Protocol):
 
     async def read(self, link: Link, deliver: Deliver) -> NoReturn:
         """Connect, and deliver samples until the connection fails with ``LinkError``."""
-
-
-class Backoff:
-    """Pauses that double up to a limit, spread so that many sites do not retry in step."""
-
-    def __init__(self, link: Link) -> None:
-        self._spread = random.Random(f"{link.site}/{link.name}")
-        self._pause_s = FIRST_RETRY_S
-
-    def reset(self) -> None:
-        """The last attempt worked for a while."""
-        self._pause_s = FIRST_RETRY_S
-
-    def next_pause_s(self) -> float:
-        """How long to wait before the next attempt."""
-        pause_s, self._pause_s = self._pause_s, min(2 * self._pause_s, LONGEST_RETRY_S)
-        return pause_s * self._spread.uniform(0.7, 1.0)
-
-
-async def keep_reading(
-    source: Source, link: Link, deliver: Deliver, lost: Callable[[], None]
-) -> NoReturn:
-    """Read for ever. ``lost`` is called whenever the source has failed."""
-    backoff = Backoff(link)
-    while True:
-        try:
-            await source.read(link, deliver)
-        except Exception as error:
-            if link.connected:
-                backoff.reset()
-            link.fail(error)
-        lost()
-        await asyncio.sleep(backoff.next_pause_s())
-
-
-async def together(*jobs: Awaitable[object]) -> None:
-    """Run jobs until the first one ends, and stop the rest. Its error, if any, is raised."""
-    tasks = [asyncio.ensure_future(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    next(task for task in tasks if task in done).result()

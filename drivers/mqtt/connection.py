@@ -21,7 +21,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from drivers.mqtt.payloads import MAX_MESSAGE_BYTES
-from drivers.source import LinkError, together
+from drivers.source import LinkError
+from drivers.tasks import together
 
 Version = Literal["5", "3.1.1"]
 T = TypeVar("T")

@@ -12,7 +12,8 @@ from drivers.holding import OVERDUE
 from drivers.mqtt.connection import Broker, Connector, Incoming, passing_client_id
 from drivers.mqtt.ordering import Sorter
 from drivers.mqtt.payloads import PayloadError, TopicField, by_topic, read_records
-from drivers.source import Deliver, Link, LinkError, Quality, Samples, Stream, together
+from drivers.source import Deliver, Link, LinkError, Quality, Samples, Stream
+from drivers.tasks import together
 
 EARLY_S = 2.0
 """How far a station's clock may be ahead of this computer's."""

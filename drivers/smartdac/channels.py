@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from drivers.source import Quality
 
+PORT = 34434
+"""That of the command protocol."""
 CHANNELS_PER_SLOT = 50
 SUB_UNITS, SLOTS_PER_SUB_UNIT = 6, 6
 _COMPUTED = {"A": 200, "C": 500}

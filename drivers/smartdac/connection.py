@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from drivers.smartdac.replies import GarbledError
 from drivers.source import LinkError, why_not_connected
 
-PORT = 34434
 LARGEST_REPLY_BYTES = 4_000_000
 """Twice a recorder's whole FIFO."""
 MOST_LINES = 2000

@@ -8,7 +8,8 @@ from typing import NoReturn
 
 from drivers.alignment import Aligner, Lane
 from drivers.clock import UTC_CLOCK, UtcClock, now
-from drivers.source import Link, Samples, keep_reading, together
+from drivers.source import Link, Samples
+from drivers.tasks import keep_reading, together
 from estimators.samples import Block
 from service.acquisition.feeds import Feed
 from service.site import Site

@@ -12,7 +12,8 @@ from drivers.loop import LOOP_MA, rescale
 from drivers.modbus.bus import Bus, Device, RefusedError, shared_bus
 from drivers.modbus.plan import Words
 from drivers.modbus.registers import ADDRESSES, ByteOrder, Register
-from drivers.source import Flags, Floats, Link, LinkError, Samples, keep_reading
+from drivers.source import Flags, Floats, Link, LinkError, Samples
+from drivers.tasks import keep_reading
 from service.acquisition.feeds import Feed, feeds_of, modbus_device
 from service.site import Site, SiteSensor
 from service.site.sources import ModbusKeys

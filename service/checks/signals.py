@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drivers.smartdac.connection import PORT as COMMAND_PORT
+from drivers.smartdac.channels import PORT as COMMAND_PORT
 from drivers.source import Floats, Quality
 from service.checks.channels import Channel, typical
 from service.checks.findings import Finding, note

@@ -1,6 +1,7 @@
 """Back-off, and what a link logs."""
 
-from drivers.source import LOG_BURST, LONGEST_RETRY_S, Backoff, Link
+from drivers.source import LOG_BURST, Link
+from drivers.tasks import LONGEST_RETRY_S, Backoff
 
 
 def test_pauses_double_to_a_limit_and_differ_between_sites():

@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import ClassVar, NoReturn
 
 from drivers.mqtt.connection import Connection, DeniedError, Will
-from drivers.source import together
+from drivers.tasks import together
 from service.formatting import iso_8601
 from service.messages import Leak
 from service.outputs.mqtt.news import News

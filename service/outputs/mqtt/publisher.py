@@ -12,7 +12,8 @@ import aiomqtt
 
 from drivers.clock import now
 from drivers.mqtt.connection import Broker, Connection, Connector, Will
-from drivers.source import Backoff, Link, LinkError, together
+from drivers.source import Link, LinkError
+from drivers.tasks import Backoff, together
 from service.errors import InputError
 from service.messages import AlarmMessage, Leak
 from service.outputs.mqtt.json_format import JsonFormat

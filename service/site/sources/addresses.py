@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from drivers.daqmx import AnalogInput
+from drivers.analog import AnalogInput
 from drivers.modbus.registers import Register
 from drivers.mqtt.payloads import TopicField
 from service.site.sources.keys import Address, AddressKeys, Point

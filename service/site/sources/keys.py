@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator
 
-from drivers.daqmx import AnalogInput
+from drivers.analog import AnalogInput
 from drivers.loop import Span
 from drivers.modbus.registers import ADDRESSES, ByteOrder, Format, Register, RegisterTable
 from drivers.mqtt.payloads import TopicField

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
-from drivers.daqmx import AdcTiming, AnalogInput, Terminals
+from drivers.analog import AdcTiming, AnalogInput, Terminals
 from service.site.mqtt import unpadded
 from service.site.sources.keys import Address, AddressKeys, Rate, Shunt
 from service.site.tables import Name, Table, lower

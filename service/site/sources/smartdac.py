@@ -4,8 +4,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from drivers.smartdac.channels import Channel
-from drivers.smartdac.connection import PORT
+from drivers.smartdac.channels import PORT, Channel
 from service.site.mqtt import Host, Port
 from service.site.sources.keys import Address, AddressKeys, Rate, RawRange, Timeout
 from service.site.tables import KeyProblem, Name, Secret, Table, quantity

@@ -137,7 +137,7 @@ def test_reading_csv_loads_no_slow_library(site, record):
         "import sys, pathlib, service.commands.replay as command\n"
         "site, path = map(pathlib.Path, sys.argv[1:])\n"
         "list(command.open_recording(path, command.load_site(site)))\n"
-        "print({'pandas', 'matplotlib', 'pymodbus', 'paho', 'fastapi', 'h5py', 'tqdm'}"
+        "print({'pandas', 'matplotlib', 'pymodbus', 'paho', 'fastapi', 'h5py', 'tqdm', 'asyncio'}"
         " & set(sys.modules))"
     )
     words = [sys.executable, "-c", script, site.path, record(8)]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import ClassVar, NoReturn
 
 from drivers.mqtt.connection import Connection, Incoming, Will
-from drivers.source import together
+from drivers.tasks import together
 from service.messages import AlarmMessage, Leak
 from service.outputs.mqtt.news import SHORTEST_INTERVAL_S, News
 from service.outputs.mqtt.sparkplug.metrics import alarm_metrics, milliseconds, status_metrics
