@@ -7,18 +7,21 @@ the best of several interleaved runs.
 
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
+from estimators.hydraulics.network import Sensor
 from estimators.location.papers import ekf
 from estimators.location.papers.filtering.five_state import NODE, POSITION
 from estimators.location.papers.filtering.kalman import Kalman, run_kalman
 from estimators.location.papers.filtering.pipe_ends import INFLATION
 from estimators.location.papers.lpv import Lpv
 from estimators.monitor import Monitor
+from estimators.samples import Block
 from service.recordings import open_recording, write_csv
 from service.replay.running import replay
 from service.simulation import LeakEvent, Plant, PumpMove, simulate
@@ -127,6 +130,24 @@ def open_leak(months: int) -> float:
     return costs[1] / costs[0]
 
 
+def following_heat(network, rate_hz: float, duration_s: float) -> float:
+    """The monitor's cost on a water line with two thermometers, over that without following heat.
+
+    A liquid a little too dense to be water has the same sensors, and its heat is not followed.
+    """
+    block, _ = simulate(network, duration_s, rate_hz)
+    warm = [Sensor(f"TT_{end}", end, "temperature", 0, 50) for end in ("inlet", "outlet")]
+    celsius = np.random.default_rng(0).normal(12, 0.02, (len(block), len(warm)))
+    block = Block(block.time_s, np.c_[block.values, celsius])
+    water = replace(network, sensors=(*network.sensors, *warm))
+    brine = replace(water, fluid=replace(network.fluid, density=1040.0))
+    rounds = [
+        [cpu_time(partial(Monitor(each).feed, block)) for each in (water, brine)]
+        for _ in range(ROUNDS)
+    ]
+    return float(np.divide(*np.min(rounds, axis=0)))
+
+
 def main() -> None:
     """Print the table."""
     with tempfile.TemporaryDirectory() as folder:
@@ -141,6 +162,11 @@ def main() -> None:
     for name, each in best.items():
         over_ekf = f"{kernel / each:.2f}" if "`" in name else ""
         print(f"| {name} | {each * 1e9:.0f} | {baseline / each:.0f} | {over_ekf} |")
+    for name, line in (
+        ("the rig at 100 Hz", (lines.short_rig(), REPLAY_HZ, REPLAY_S)),
+        ("a main at 1 Hz", (lines.long_main(), 1, 86400)),
+    ):
+        print(f"\nFollowing the heat of water, on {name}: {following_heat(*line):.2f} x")
     open_leak(1)  # Compiles what a slow source needs.
     for months in (1, 10):
         print(f"\n{months} months with a leak open, over quiet ones: {open_leak(months):.1f} x")

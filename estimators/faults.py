@@ -46,11 +46,11 @@ def calibration_faults(calibration: Calibration) -> dict[Key, str]:
             "a leak beside it: inspect it, then accept the mismatch as normal"
         )
     first, young = calibration.first_imbalance, calibration.learned_s < IMBALANCE_REPORTED_S
+    measured = not (zone.is_open or zone.has_offtake or calibration.anchor_accepted)
     if (
-        abs(first) > LARGE_IMBALANCE
+        abs(first) > LARGE_IMBALANCE + calibration.first_error * zone.has_tank
         and young
-        and zone.metered.all()
-        and not calibration.anchor_accepted
+        and measured
     ):
         faults[None, FaultKind.INITIAL_IMBALANCE] = (
             f"{where}at first start inflow less outflow was {first:+.1%} of the flow. This is now "

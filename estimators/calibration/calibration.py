@@ -147,6 +147,11 @@ class Calibration:
         return self.anchor_mismatch / self._anchor_flow
 
     @property
+    def first_error(self) -> float:
+        """How far noise may have put that out, as a share of the flow."""
+        return 4 * self.anchor_error / self._anchor_flow
+
+    @property
     def drift(self) -> float:
         """How far the mismatch has moved since first start, as a share of the flow."""
         if not self.learned_s:
@@ -330,7 +335,7 @@ class Calibration:
             (density + held) / durations,
             density / self.usual_flow**2 * durations / DRIFT_TIME_S**2,
         )
-        allowed = max(drift_limit, 4 * self.anchor_error / self._anchor_flow)
+        allowed = max(drift_limit, self.first_error)
         allowed += OPEN_DRIFT * self.zone.is_open
         if self.zone.has_offtake:
             young = self.learned_s < 2 * DAY_S

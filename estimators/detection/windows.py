@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.arrays import Floats, Record, Records, kernel
 from estimators.detection.budget import MOVE_ERROR, storage_volume, timing_volume
+from estimators.readings.history import SETTLING
 from estimators.readings.timing import HISTORY_TICKS, WINDOWS
 
 LEVEL, STEP = range(2)
@@ -121,6 +122,8 @@ def try_windows(
             bounded += _volume_errors(budget, flows, table, inflows, count, 2 * length, True)
             earlier = table[(count - 1 - 2 * length) % HISTORY_TICKS]
             bounded += MOVE_ERROR * abs(tick["throughput"] - earlier["throughput"]) / 2
+            # Friction that is still settling shows as a gain, whose end is no loss.
+            before = max(before, 0.0) if earlier["flags"] & SETTLING else before
             if excess > before:
                 _note(tests, window, excess, late, before, limits[STEP, window], 2 * bounded, False)
         late = excess

@@ -35,6 +35,8 @@ class OpenLeak:
     twin: bool = False
     """It opened at the same moment as another."""
     firm_peak: float = 0.0
+    whole: float = 1.0
+    """Its flow over ``flow``: a balance without a meter at each end shows only a part."""
 
     def amend(self, **changes: object) -> None:
         """Change fields of the report."""
@@ -88,7 +90,9 @@ class Ledger:
     def as_orifices(self, leaks: list[OpenLeak]) -> tuple[Leak, ...]:
         """Those that flow, for a steady model."""
         flowing = [leak for leak in leaks if leak.flow > 0]
-        return tuple(Leak(*self.place(leak), leak.flow / leak.pressure**0.5) for leak in flowing)
+        return tuple(
+            Leak(*self.place(leak), leak.whole * leak.flow / leak.pressure**0.5) for leak in flowing
+        )
 
     def kernel_table(self) -> Records:
         """Those that flow, as the per-tick kernel wants them."""
@@ -146,7 +150,8 @@ class Ledger:
         recent = recent[recent.flagged(WATCHED)]
         for leak in self.leaks:
             report = leak.report
-            flows = self.flows([leak], recent) if len(recent) else np.array([report.flow_m3s])
+            flows = leak.whole * self.flows([leak], recent)
+            flows = flows if len(recent) else np.array([report.flow_m3s])
             lost = float(flows.mean()) * max(now_s - report.updated_s, 0.0)
             flow = float(flows[len(flows) // 2 :].mean())
             # A first estimate may overshoot; the peak is the most that has been measured well.
@@ -160,7 +165,7 @@ class Ledger:
         ticks = ticks[ticks.flagged(WATCHED | METERED | DELIVERING, SLACK)]
         missed = float((ticks.table["imbalance"] - self.flows(self.leaks, ticks)).sum()) * tick_s
         for leak in leaks:
-            leak.amend(volume_m3=max(leak.report.volume_m3 + missed / len(leaks), 0.0))
+            leak.amend(volume_m3=max(leak.report.volume_m3 + leak.whole * missed / len(leaks), 0.0))
 
     def _between(self, leak: OpenLeak) -> tuple[int, int, float]:
         pipe, position = self.place(leak)

@@ -32,6 +32,7 @@ JUST_BEFORE, JUST_BEFORE_S = 0.25, 1200.0
 friction nor the error in a line's batches moves far."""
 RESUMED_ERROR = 0.05
 """The share by which a stored leak's flow may be wrong."""
+_SIZES = ("flow_m3s", "volume_m3", "peak_flow_m3s")
 
 
 class LeakTracker:
@@ -291,6 +292,8 @@ class LeakTracker:
         if stored is not None and (first.sigma_m is None or first.sigma_m > stored):
             return []  # What was known before, the opening wave included, is better.
         self._move(leak, first, located)
+        if self._balance.zone.is_open and located.methods and leak.flow > 0:
+            self._make_whole(leak, located.methods[0].flow_m3s)
         if not second:
             return []
         if leak.twin:
@@ -307,12 +310,20 @@ class LeakTracker:
         for part, its_share in ((twin, share), (leak, 1 - share)):
             part.flow, part.twin, part.firm = leak.flow * its_share, True, leak.firm
             part.firm_peak = 0.0
-            sizes = ("flow_m3s", "volume_m3", "peak_flow_m3s")
-            part.amend(**{size: getattr(whole, size) * its_share for size in sizes})
+            part.amend(**{size: getattr(whole, size) * its_share for size in _SIZES})
         if any(leak is mine for mine in self.ledger.measured):
             self.ledger.measured.append(twin)
         self._hand_to_balance(None)
         return [LeakRaised(twin.report)]
+
+    @staticmethod
+    def _make_whole(leak: OpenLeak, fitted_m3s: float | None) -> None:
+        """Restate a leak's sizes by the flow that the gradient has fitted to the pressures."""
+        if fitted_m3s:
+            whole = max(fitted_m3s / leak.flow, 1.0)
+            leak.firm_peak *= whole / leak.whole
+            leak.amend(**{size: getattr(leak.report, size) * whole / leak.whole for size in _SIZES})
+            leak.whole = whole
 
     def _move(self, leak: OpenLeak, location: Estimate, located: Located) -> None:
         """Give a leak a new place, and restate its flow's pressure for that place."""

@@ -19,6 +19,8 @@ KNOTS, OPEN_KNOTS = 7, 37
 flow is fitted too they are less so, and are resampled."""
 MOST_SOLVED = 16
 """Only the pipes that fit best are solved in full; in the rest the leak is taken to be small."""
+MOST_UNSEEN = 10.0
+"""A leak is not solved at more than so many times what an open zone's balance shows of it."""
 NOISE_MARGIN = 1.15
 """The noise is itself an estimate: about Student's t over the normal, at ten degrees of freedom."""
 POOR_FIT = 16.0
@@ -28,14 +30,20 @@ BEYOND_DOUBT = 40.0
 
 @kernel
 def _solve_knots(
-    problem: Problem, gauges: Ints, leaks: Records, takes_rest: bool, pipes: Ints, out: Floats
+    problem: Problem,
+    gauges: Ints,
+    leaks: Records,
+    takes_rest: bool,
+    pipes: Ints,
+    tried: Floats,
+    out: Floats,
 ) -> None:
-    """Into ``out``, per pipe and knot: the residuals with the last leak there."""
+    """Into ``out``, per pipe and knot: the residuals with the last leak there, at that flow."""
     graph, viscosity, supply, unsteady, read = problem
     flows, heads = np.zeros((2, len(graph.links))), np.zeros(len(supply) + 1)
     for pipe in pipes:
         for knot in range(KNOTS):
-            leaks[-1]["pipe"] = pipe
+            leaks[-1]["pipe"], leaks[-1]["flow"] = pipe, tried[pipe, knot]
             leaks[-1]["position"] = graph.links[pipe]["length"] * knot / (KNOTS - 1)
             lost = settle(graph, viscosity, supply, unsteady, leaks, takes_rest, flows, heads)
             for gauge in range(len(gauges)):
@@ -119,30 +127,35 @@ def scan_line(fit: SteadyFit, known: Sequence[Leak], points: Records, flow_m3s: 
     In one pipe this is z = (dH - L S(Q_out)) / (S(Q_in) - S(Q_out)), with S the head gradient.
     Here it is weighted least squares over all gauges and operating points, with the sensors'
     noise and the calibration's covariance both carried into the residuals. In an open zone the
-    balance does not give the leak's flow, which is then fitted, starting from ``flow_m3s``.
+    balance gives only a part of the leak's flow, ``flow_m3s``, and the whole is fitted.
     """
     network, closed = fit.zone.network, not fit.zone.is_open
     leaks = replace(fit.drawn, leaks=(*known, Leak(0, 0.0, np.nan))).leak_table()
     leaks[-1]["flow"], leaks[-1]["position"] = flow_m3s, network.pipes[0].length / 2
     solved = np.arange(len(network.pipes) if len(network.pipes) <= MOST_SOLVED else 0)
     tried: list[Floats] = []
+    sizes = np.ones((len(network.pipes), KNOTS))
     # The weights depend a little on the answer, so it is found twice.
     for _ in range(2):
         parts = [fit.linearised(point, leaks, takes_rest=closed) for point in points]
-        if not tried or len(solved) < len(network.pipes):
+        if not tried or len(solved) < len(network.pipes) or not closed:
+            at_knots = sizes[:, :: (sizes.shape[1] - 1) // (KNOTS - 1)].clip(1.0, MOST_UNSEEN)
             tried = [
-                _residuals_everywhere(fit, point, part, solved)
+                _residuals_everywhere(fit, point, part, solved, at_knots)
                 for point, part in zip(points, parts, strict=True)
             ]
-        flow = float(parts[int(points["duration_s"].argmax())].leaks[-1]["flow"])
-        scan = Scan(network, _whitened(fit, parts, np.concatenate(tried, axis=2)), flow)
-        misfits, positions, _ = scan.best_by_pipe()
+        whitened, sizes = _whitened(fit, parts, np.concatenate(tried, axis=2))
+        misfits, positions, _ = Scan(network, whitened, 0.0).best_by_pipe()
         leaks[-1]["pipe"], leaks[-1]["position"] = misfits.argmin(), positions[misfits.argmin()]
         solved = np.sort(misfits.argsort()[:MOST_SOLVED])
-    freedom = scan.whitened.shape[2] - 1
+    # A larger leak nearer to an open end may fit as well as a small one: the least is given.
+    by_knot = (whitened**2).sum(axis=2)
+    flow = float(parts[int(points["duration_s"].argmax())].leaks[-1]["flow"])
+    flow *= max(float(sizes[by_knot <= by_knot.min() + Z95**2].min()), 1.0)
+    freedom = whitened.shape[2] - 1
     excess = float(misfits.min()) / freedom if freedom > 0 else 0.0
     poor_fit = max(excess, fit.misfit / 3) > POOR_FIT
-    return Scan(network, scan.whitened / np.sqrt(max(excess / 2, 1.0)), flow, poor_fit)
+    return Scan(network, whitened / np.sqrt(max(excess / 2, 1.0)), flow, poor_fit)
 
 
 def _signature(network: Network, part: Linearised) -> Floats:
@@ -153,19 +166,28 @@ def _signature(network: Network, part: Linearised) -> Floats:
     return np.asarray(part.to_outflow[:, [pipe["start"], pipe["end"]]] @ [1 - share, share])
 
 
-def _residuals_everywhere(fit: SteadyFit, point: Records, part: Linearised, solved: Ints) -> Floats:
-    """Per pipe and knot. A small leak acts as if it were shared between its pipe's two nodes."""
+def _residuals_everywhere(
+    fit: SteadyFit, point: Records, part: Linearised, solved: Ints, sizes: Floats
+) -> Floats:
+    """Per pipe and knot. A small leak acts as if it were shared between its pipe's two nodes.
+
+    In the ``solved`` pipes it is tried at so many times its size, and its effect scaled back.
+    """
     network, share = fit.zone.network, np.linspace(0, 1, KNOTS)[:, None]
     starts, ends = (part.to_outflow.T[network.table[side], None] for side in ("start", "end"))
     moved = (1 - share) * starts + share * ends - _signature(network, part)
     residuals: Floats = part.residuals + part.leaks[-1]["flow"] * moved
     problem, closed = fit.problem(point), not fit.zone.is_open
-    _solve_knots(problem, network.pressure_nodes, part.leaks.copy(), closed, solved, residuals)
+    gauges, leaks = network.pressure_nodes, part.leaks.copy()
+    _solve_knots(problem, gauges, leaks, closed, solved, sizes * leaks[-1]["flow"], residuals)
+    without = part.residuals - part.leaks[-1]["flow"] * _signature(network, part)
+    residuals[solved] += (without - residuals[solved]) * (1 - 1 / sizes[solved, :, None])
     return residuals
 
 
-def _whitened(fit: SteadyFit, parts: Sequence[Linearised], tried: Floats) -> Floats:
-    """The residuals of all points, with the leak's flow taken out, in units of their error."""
+def _whitened(fit: SteadyFit, parts: Sequence[Linearised], tried: Floats) -> tuple[Floats, Floats]:
+    """The residuals of all points, with the leak's flow taken out, in units of their error; and
+    the flow that fits each place, over that which was tried."""
     network, size = fit.zone.network, len(parts[0].residuals)
     signatures = [_signature(network, part) for part in parts]
     slopes = np.vstack([part.slopes for part in parts])
@@ -179,7 +201,8 @@ def _whitened(fit: SteadyFit, parts: Sequence[Linearised], tried: Floats) -> Flo
         for number, signature in enumerate(signatures):
             carry[number * size : (number + 1) * size, number * size] += signature
         carry = np.delete(carry, np.s_[::size], axis=0)
-        return np.asarray(tried @ (whitener(carry @ covariance @ carry.T) @ carry).T / NOISE_MARGIN)
+        whiten = whitener(carry @ covariance @ carry.T) @ carry / NOISE_MARGIN
+        return tried @ whiten.T, np.ones(tried.shape[:2])
     whiten = whitener(covariance) / NOISE_MARGIN
     without = whiten @ np.concatenate(
         [p.residuals - p.leaks[-1]["flow"] * s for p, s in zip(parts, signatures, strict=True)]
@@ -188,4 +211,4 @@ def _whitened(fit: SteadyFit, parts: Sequence[Linearised], tried: Floats) -> Flo
     resample = np.maximum(1 - np.abs(along[:, None] - np.arange(KNOTS)), 0)
     effects = resample @ tried @ whiten.T - without
     sizes = np.maximum(-(effects @ without) / ((effects**2).sum(axis=2) + 1e-12), 0)
-    return np.asarray(without + sizes[..., None] * effects)
+    return without + sizes[..., None] * effects, sizes

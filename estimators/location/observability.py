@@ -56,24 +56,31 @@ def _cover(zone: Zone, pipe: int) -> PipeCover:
     if reason := why_unwatched(zone):
         return PipeCover(name, zone.name, False, False, reason)
     sides = [_gauges_beyond(network, pipe, node) for node in network.link_nodes[pipe].tolist()]
-    between = all(sides) and len(sides[0] | sides[1]) > 1
     ends = set(zone.boundary_nodes[zone.kinds == BoundaryKind.OPEN_END].tolist())
+    unplaced = ""
     if ends and any(side and side <= ends for side in sides):
-        note = (
+        unplaced = (
             "a leak near the unmetered end looks like a change of flow: a gauge near it would help"
         )
-        return PipeCover(name, zone.name, True, False, note)
-    if not between:
-        note = "a position needs a pressure sensor on each side, with no pump or valve between"
-        return PipeCover(name, zone.name, True, False, note)
-    note = ""
+    elif not (all(sides) and len(sides[0] | sides[1]) > 1):
+        unplaced = "a position needs a pressure sensor on each side, with no pump or valve between"
+    note = "; ".join(filter(None, (_what_hides_a_leak(zone), unplaced)))
+    return PipeCover(name, zone.name, True, not unplaced, note)
+
+
+def _what_hides_a_leak(zone: Zone) -> str:
+    demands = zone.boundary_nodes[zone.kinds == BoundaryKind.OFFTAKE].tolist()
+    for node in (zone.network.nodes[each] for each in demands):
+        if node.id in zone.network.tank_at and node.offtake != "unmetered":
+            tank = zone.network.tank_at[node.id].id
+            return f"without a level sensor on {tank}, any change in its filling looks like a leak"
     if zone.is_open:
-        note = "without a meter at each end, a slow leak must be large to be seen"
-    elif zone.has_offtake:
-        note = (
+        return "without a meter at each end, a slow leak must be large to be seen"
+    if demands:
+        return (
             "a leak must stand out from the unmetered demand, whose pattern takes a week to learn"
         )
-    return PipeCover(name, zone.name, True, True, note)
+    return ""
 
 
 def _gauges_beyond(network: Network, pipe: int, origin: int) -> set[int]:

@@ -42,6 +42,7 @@ def dump(leak: OpenLeak) -> dict[str, Any]:
         },
         "measured_flow_m3s": leak.flow,
         "measured_pressure_m": leak.pressure,
+        "whole_over_measured": leak.whole,
         "firm": leak.firm,
         "twin": leak.twin,
     }
@@ -65,7 +66,8 @@ def restore(stored: Mapping[str, Any], zones: Sequence[Zone], ledgers: Sequence[
     flow, pressure = float(stored["measured_flow_m3s"]), float(stored["measured_pressure_m"])
     firm, twin = bool(stored["firm"]), bool(stored["twin"])
     peak = float(report.peak_flow_m3s) if firm else 0.0
-    ledgers[home].leaks.append(OpenLeak(report, flow, pressure, firm, twin, peak))
+    whole = float(stored.get("whole_over_measured", 1.0))
+    ledgers[home].leaks.append(OpenLeak(report, flow, pressure, firm, twin, peak, whole))
 
 
 def _values(record: object, names: Sequence[str]) -> dict[str, Any]:

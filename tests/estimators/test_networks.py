@@ -184,6 +184,35 @@ def test_an_end_with_one_instrument(missing):
     assert ([2000 < alarm.detected_s < 2100 for alarm in run.alarms], run.faults) == ([True], [])
 
 
+def test_a_leak_that_an_unmetered_inlet_mostly_hides_is_sized_and_placed_by_the_gauges():
+    line = lines.ring(gauges=("a",))
+    block, truth = simulate(line, 1500, 1, [LeakEvent(900, "ab", 760, 0.1)])
+    unmetered = without(line, "FT_works")
+    monitor = Monitor(unmetered, GRADIENT)
+    monitor.feed(
+        Block(block.time_s, block.values[:, [line.sensors.index(s) for s in unmetered.sensors]])
+    )
+    monitor.finish()
+    (leak,), (true,) = monitor.leaks, truth.leaks
+    assert (leak.flow_m3s, leak.volume_m3) == pytest.approx(
+        (true.flow_m3s, true.volume_m3), rel=0.1
+    )
+    assert leak.location.pipe == "ab"
+    assert leak.location.interval_m[0] < 760 < leak.location.interval_m[1]
+    restarted = Monitor(unmetered, GRADIENT, state=json.loads(json.dumps(monitor.state())))
+    assert restarted.model().leaks == monitor.model().leaks
+
+
+def test_a_draw_off_that_the_site_file_leaves_out_of_a_tanks_zone_is_reported():
+    line = lines.tank_line()
+    block, _ = simulate(line, 1500, 1)
+    columns = [index for index, sensor in enumerate(line.sensors) if sensor.id != "FT_outlet"]
+    monitor = Monitor(without(line, "FT_outlet"), GRADIENT)
+    monitor.feed(Block(block.time_s, block.values[:, columns]))
+    assert [fault.kind for fault in monitor.faults] == [FaultKind.INITIAL_IMBALANCE]
+    assert "level sensor on reservoir" in observability(without(line, "LT_outlet"))[0].note
+
+
 def test_a_line_that_cannot_be_watched_says_so():
     network = without(lines.long_main(), "FT_inlet", "FT_outlet")
     status = watch(network, 1).until(600).monitor.status()
