@@ -64,12 +64,13 @@ class ContentsWatch:
         """Move on to now, with each sensor's mean in the ticks since the last step."""
         means = _means(ticks)
         step_s = now_s - self._time_s if self._time_s is not None and now_s > self._time_s else 1.0
-        tight = not any(len(balance.known_leaks) for balance in balances)
-        (to_standard, pipes), self._time_s = self._contents.advance(step_s, means, tight), now_s
-        warm = [celsius for celsius in means[self._thermometers].tolist() if math.isfinite(celsius)]
+        oil = self._network.fluid.expands
+        learns = oil and not any(len(balance.known_leaks) for balance in balances)
+        (to_standard, pipes), self._time_s = self._contents.advance(step_s, means, learns), now_s
+        warm = [] if oil else list(filter(math.isfinite, means[self._thermometers].tolist()))
         for balance, own in zip(balances, self._zone_pipes, strict=True):
             balance.take_contents(to_standard, pipes[own])
-            if warm and not self._network.fluid.expands:
+            if warm:
                 balance.take_celsius(sum(warm) / len(warm))
 
     def rehearse(self) -> None:

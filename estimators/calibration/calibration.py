@@ -45,10 +45,9 @@ OTHER_RATE = 0.25
 
 @dataclass
 class Disputed:
-    """A meter that disagreed with the rest at a new flow [m3/s], by a share of that flow."""
+    """A meter that disagreed with the rest at a new flow, by a share of that flow."""
 
     boundary: int
-    throughput: float
     share: float
 
 
@@ -175,7 +174,7 @@ class Calibration:
         factors = np.interp(flows, old_flows, old)
         factors[np.abs(flows / abs(inflow) - 1) < SAME_FLOW] *= 1 - excess / inflow
         self.meter_curves[meter] = np.array([flows, factors])
-        self.disputed = Disputed(meter, throughput, excess / throughput)
+        self.disputed = Disputed(meter, excess / throughput)
 
     def keep_only_friction(self) -> None:
         """Forget all else, and learn it again."""

@@ -36,7 +36,8 @@ FITTINGS_TILT = 0.12
 BUMP_ERROR, ZERO_ERROR, OFFSET_ERROR, DENSITY_ERROR = 0.001, 5e-4, 1e-3, 0.005
 """Shares of the flow, of a meter's span, of a gauge's span, and of a gauge's height."""
 GAIN_ERRORS = np.array([0.008, 0.02, 0.0, 0.3])
-"""By ``BoundaryKind``. An offtake's is the doubt in how the demand is shared among several."""
+"""By ``BoundaryKind``. They are a data sheet's, and ``_prior`` widens them for meters that are
+seen to disagree. An offtake's is the doubt in how the demand is shared among several."""
 DEMAND_ERROR = 0.1
 """How far a demand keeps from its pattern for hours on end. Only without a leak is it measured."""
 USUAL_DISAGREEMENT = 0.015

@@ -29,6 +29,8 @@ from estimators.settings import Settings
 
 NOTICEABLE_RETUNING, DRASTIC_RETUNING = 3e-4, 0.25
 """Changes of friction that move the model's heads more than noise does, and its balance too."""
+SAME_CELSIUS = 0.05
+"""A smaller change of water's temperature is no noticeable retuning."""
 
 
 class Balance:
@@ -42,7 +44,7 @@ class Balance:
         self.ring, self.known_leaks = build_ring(zone), np.zeros(0, KNOWN_LEAK)
         clock = np.zeros(1, CLOCK)
         self.clock, self._wave_speeds = clock[0], network.table["wave_speed"]
-        self._viscosity = network.fluid.viscosity
+        self._viscosity, self._celsius = network.fluid.viscosity, math.inf
         self.shares: Floats | None = None
         """Per pipe, if its contents differ along it: see ``parcels.CORRECTION``."""
         self.unnamed = 0.0
@@ -192,6 +194,9 @@ class Balance:
     def take_celsius(self, celsius: float) -> None:
         """Give a water line the viscosity and the wave speeds of this temperature."""
         celsius = min(max(celsius, 0.0), 95.0)
+        if abs(celsius - self._celsius) < SAME_CELSIUS:
+            return
+        self._celsius = celsius
         self._wave_speeds = water.wave_speeds(self.network.table["wave_speed"], celsius)
         self._viscosity = water.viscosity(celsius)
         self.retune()

@@ -15,6 +15,7 @@ from estimators.detection.probes import METER, TANK
 from estimators.detection.quantiles import normal_quantiles, student_quantiles
 from estimators.detection.refill import SLACK_ERROR
 from estimators.readings.history import BUDGET_TERMS, GAUGED, METERED, MOVING, SILENT, SLACK
+from estimators.readings.spikes import JITTER_MEMORY
 from estimators.readings.timing import HISTORY_TICKS, WINDOWS, Timing
 from estimators.samples import DAY_S
 from estimators.settings import Settings
@@ -38,7 +39,6 @@ PACK_ERROR = 0.03
 """The share of the line pack that the grid gets wrong at the right wave speed."""
 HALF_GAUGED_ERROR, UNGAUGED_ERROR = 0.3, 3.0
 """Likewise where a boundary has no gauge, and where the zone has none."""
-JITTER_MEMORY = 50
 LOST_METER_ERROR, MOVE_ERROR = 0.02, 0.1
 """Where friction stands in for a meter: its error per flow, and per change of flow."""
 LOST_GAUGE_ERROR = 0.03

@@ -7,12 +7,13 @@ from estimators.hydraulics.line_pack import Grid
 from estimators.hydraulics.zones import BoundaryKind, Zone
 from estimators.readings.history import DELIVERING, FLOWING, MOVING, SETTLING
 from estimators.readings.screening import NO_FLOW
+from estimators.readings.spikes import JITTER_MEMORY
 from estimators.readings.timing import Timing
 
 FAST, SLOWEST = 0.4, 0.2
 """One tick's weight in the fast mean of a flow, and at most in the slow one."""
-JITTER_MEMORY, JITTERS = 50, 3.0
-"""Noise is followed over so many ticks, and a flow or a change must be so many times that."""
+JITTERS = 3.0
+"""A flow or a change must be so many times the mean step that noise makes."""
 VISIBLE_CHANGE, LEAST_CHANGE = 0.01, 5e-4
 """A change counts from these shares of the throughput and of the flow span."""
 GAUGE_ERROR = 0.005

@@ -12,13 +12,13 @@ from estimators.hydraulics.steady import LineModel
 from estimators.hydraulics.zones import BoundaryKind, Zone
 from estimators.readings.history import PIPE_FLOW
 
-_FIELDS = {
-    "period_s": "period_s",
-    "tick_s": "tick_s",
-    "poll_s": "poll_s",
-    "learned_s": "learned_s",
-    "fitted_s": "fitted_s",
-    "usual_flow": "usual_flow",
+_KEYS = (
+    *("period_s", "tick_s", "poll_s", "learned_s", "fitted_s", "usual_flow", "restless"),
+    *("friction_scale", "meter_factors", "accepted_factors", "gauge_offsets", "slack_below_m"),
+    *("anchor_inflows", "anchor_mismatch", "anchor_error", "anchor_accepted", "at_drift_limit"),
+    *("wave_scale", "wave_error"),
+)
+_FIELDS = {key: key for key in _KEYS} | {
     "mismatch_span": "mismatch.span",
     "mismatch_mean": "mismatch.mean",
     "mismatch_covariance": "mismatch.covariance",
@@ -26,40 +26,15 @@ _FIELDS = {
     "balance_pairs": "balance_noise.pairs",
     "sensor_squares": "sensor_noise.squares",
     "sensor_pairs": "sensor_noise.pairs",
-    "friction_scale": "friction_scale",
-    "meter_factors": "meter_factors",
-    "accepted_factors": "accepted_factors",
-    "gauge_offsets": "gauge_offsets",
-    "anchor_inflows": "anchor_inflows",
-    "anchor_mismatch": "anchor_mismatch",
-    "anchor_error": "anchor_error",
-    "anchor_accepted": "anchor_accepted",
-    "slack_below_m": "slack_below_m",
-    "wave_scale": "wave_scale",
-    "wave_error": "wave_error",
     "gas_amount": "gas.amount",
     "gas_error": "gas.error",
-    "restless": "restless",
-    "at_drift_limit": "at_drift_limit",
 }
-"""Each stored key, and the attribute of ``Calibration`` that it holds. The keys must not change."""
-_POINT_FIELDS = {
-    "time_s": "time_s",
-    "duration_s": "duration_s",
-    "viscosity": "viscosity",
-    "throughput": "throughput",
-    "moving": "moving",
-    "balance": "balance",
-    "held_error": "held_error",
-    "contents_error": "contents_error",
-    "inflows": "inflows",
-    "gauged": "gauged",
-    "heads": "heads",
-    "lifts": "lifts",
-    "unsteady": "unsteady",
-    "flow_squares": "flow_squares",
-    "held": "held",
-}
+"""Each stored key, and the attribute of ``Calibration`` that it holds. The keys must not change:
+an attribute that is renamed gets an entry of its own."""
+_POINT_KEYS = (
+    *("time_s", "duration_s", "viscosity", "throughput", "moving", "balance", "held_error"),
+    *("contents_error", "inflows", "gauged", "heads", "lifts", "unsteady", "flow_squares", "held"),
+)
 _POSITIVE = ("period_s", "tick_s", "usual_flow", "mismatch_span", "wave_scale")
 
 
@@ -73,10 +48,9 @@ def dump(calibration: Calibration) -> dict[str, Any]:
             key: np.asarray(attrgetter(name)(calibration)).tolist() for key, name in _FIELDS.items()
         },
         "points": [
-            {key: point[name].tolist() for key, name in _POINT_FIELDS.items()}
-            for point in calibration.points
+            {key: point[key].tolist() for key in _POINT_KEYS} for point in calibration.points
         ],
-        "disputed": disputed and [disputed.boundary, disputed.throughput, disputed.share],
+        "disputed": disputed and [disputed.boundary, disputed.share],
         "meter_curves": [[at, curve.tolist()] for at, curve in calibration.meter_curves.items()],
         "shifted_gauges": sorted(calibration.shifted_gauges),
         "reranged": [list(pair) for pair in calibration.reranged.items()],
@@ -98,15 +72,15 @@ def load(zone: Zone, stored_zones: Sequence[Mapping[str, Any]]) -> Calibration |
         raise ValueError("its rates are damaged: calibrate again")
     calibration.points = np.zeros(len(stored["points"]), point_type(zone))
     for point, values in zip(calibration.points, stored["points"], strict=True):
-        for key, name in _POINT_FIELDS.items():
-            point[name] = _checked(key, values[key], np.asarray(point[name]))
+        for key in _POINT_KEYS:
+            point[key] = _checked(key, values[key], np.asarray(point[key]))
         if not point["flow_squares"].any() and zone.is_metered_tree:
             # The first format kept no flow for each pipe; on a tree they follow from the inflows.
             flows = LineModel.as_drawn(zone.network).from_flows(point["inflows"], 0.0).start_flows
             point["unsteady"][PIPE_FLOW], point["flow_squares"] = flows, flows * np.abs(flows)
     if stored["disputed"]:
-        boundary, throughput, share = stored["disputed"]
-        calibration.disputed = Disputed(range(len(zone.boundaries))[boundary], throughput, share)
+        boundary, share = stored["disputed"]
+        calibration.disputed = Disputed(range(len(zone.boundaries))[boundary], share)
     for meter, curve in stored["meter_curves"]:
         like = np.zeros((2, len(curve[0])))
         calibration.meter_curves[range(len(zone.boundaries))[meter]] = _checked(

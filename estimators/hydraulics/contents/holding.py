@@ -13,8 +13,8 @@ from estimators.hydraulics.contents.parcels import CELSIUS, SHARES, UNMEASURED, 
 from estimators.hydraulics.network import GRAVITY, Network
 from estimators.hydraulics.zones import hubs
 
-PARCELS = 200
-"""In the whole site. A real interface is about as long as one of them."""
+PARCELS, WATER_PARCELS = 200, 40
+"""In the whole site. A real interface is about as long as one of them; water has none."""
 LONGEST_INTERFACE = 0.03
 """The share of the site's volume over which two products mix, or a front may be astray."""
 
@@ -108,7 +108,8 @@ def _pipe_table(network: Network, hub_of: Ints) -> Records:
     for name in ("length", "diameter", "area", "roughness"):
         pipes[name] = drawn[name]
     volumes = drawn["area"] * drawn["length"]
-    pipes["count"] = np.maximum(np.rint(PARCELS * volumes / volumes.sum()), 1)
+    parcels = PARCELS if network.fluid.expands else WATER_PARCELS
+    pipes["count"] = np.maximum(np.rint(parcels * volumes / volumes.sum()), 1)
     pipes["first"] = np.cumsum(pipes["count"] + 1) - pipes["count"] - 1
     pipes["start_hub"], pipes["end_hub"] = hub_of[drawn["start"]], hub_of[drawn["end"]]
     pipes["stated_speed"], pipes["fill"] = drawn["wave_speed"], 0.5

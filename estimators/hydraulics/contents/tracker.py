@@ -21,7 +21,7 @@ from estimators.hydraulics.network import Network
 
 LONGEST_STEP_S = 900.0
 """A longer step is a gap in the readings: what entered in it is not known."""
-LEARNING_STEP_S = 300.0
+LEARNING_STEP_S, WATER_LEARNING_STEP_S = 300.0, 3600.0
 """Heat and friction change slowly, so they are learned from one step in this time."""
 THERMOMETER_K, THERMOMETER_MEMORY_S = 0.15, 3600.0
 """How far a good heat model misses a thermometer, and for how long it keeps missing one way."""
@@ -46,6 +46,10 @@ class Corrections(NamedTuple):
     """See ``parcels.CORRECTION``."""
 
 
+def _steady(before: Floats, now: Floats) -> bool:
+    return bool(np.abs(now - before).max() < STEADY_CHANGE * np.abs(before).max())
+
+
 class Contents:
     """Give ``advance`` the mean readings of each step of 10 s to a few minutes."""
 
@@ -53,6 +57,7 @@ class Contents:
         self._network, self._line = network, Holding(network)
         self._to_standard = np.ones(len(network.sensors))
         self._unlearned_s = 0.0
+        self._learning_step_s = LEARNING_STEP_S if network.fluid.expands else WATER_LEARNING_STEP_S
         self._started = state is not None and self._restore(state)
         self._line.weigh(0.0)
 
@@ -71,19 +76,9 @@ class Contents:
         return tuple(self._network.sensors[index].id for index in misfits)
 
     @property
-    def heat_loss(self) -> float:
-        """To the ground, as learned [W/(m2 K)]."""
-        return math.exp(self._line.heat.values[parcel.LOG_LOSS])
-
-    @property
     def ground_celsius(self) -> float:
         """As learned."""
         return float(self._line.heat.values[parcel.GROUND])
-
-    @property
-    def product_friction(self) -> Floats:
-        """Per product, as learned: its friction over what its viscosity and the drawing give."""
-        return self._line.drag.values.copy()
 
     def advance(self, step_s: float, values: Floats, learn_friction: bool = True) -> Corrections:
         """Move on by a step. ``values`` is a block's row, with NaN for a sensor that has failed.
@@ -114,12 +109,11 @@ class Contents:
         self._convert_meters(values, found["gain_error"])
         corrections = Corrections(self._to_standard.copy(), found)
         self._unlearned_s += step_s
-        if self._unlearned_s >= LEARNING_STEP_S:
+        if self._unlearned_s >= self._learning_step_s:
             since_s, self._unlearned_s = self._unlearned_s, 0.0
             self._line.heat.age(since_s)
             self._line.drag.age(since_s)
-            change = np.abs(pipes["flow"] - before).max()
-            if learn_friction and change < STEADY_CHANGE * np.abs(before).max():
+            if learn_friction and _steady(before, pipes["flow"]):
                 self._learn_friction(since_s, unexplained)
             self._learn_heat(since_s, values, arriving, volumes * since_s / step_s)
             self._line.weigh(0.0)

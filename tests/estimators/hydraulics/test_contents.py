@@ -87,9 +87,10 @@ def test_batches_and_cooling_leave_the_balance_closed():
 
 def test_heat_loss_ground_and_a_drag_reducer_are_learned():
     contents, _ = followed()
-    assert contents.heat_loss == pytest.approx(HEAT.loss, rel=0.15)
+    learned = contents.state()
+    assert np.exp(learned["heat"][0]) == pytest.approx(HEAT.loss, rel=0.15)
     assert contents.ground_celsius == pytest.approx(HEAT.ground_celsius, abs=2.5)
-    np.testing.assert_allclose(contents.product_friction, [1.0, 1.0, 0.7], atol=0.04)
+    np.testing.assert_allclose(learned["friction"], [1.0, 1.0, 0.7], atol=0.04)
 
 
 def test_an_interface_arrives_when_it_was_due():
