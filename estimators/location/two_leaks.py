@@ -105,7 +105,10 @@ def _decide(case: LeakCase, onset: Block, steady: Estimate) -> tuple[Estimate, .
             f"line in {crossing_s:.2g} s"
         )
     single = found.fits[0]
-    pair = _best_pair(found, _family(case, found, steady))
+    starts = found.search.pairs(_family(case, found, steady), found.opening, REFINED_PAIRS)
+    blank = replace(found.fitter.observer.nothing, speed_scale=single.hypothesis.speed_scale)
+    pairs = [found.fitter.fit(replace(blank, openings=s), TOGETHER) for s in starts]
+    pair = min(pairs, key=lambda fit: fit.chi_square, default=None)
     doubt: str | None = ONE_FITS
     if pair is not None and _is_rival(found, pair):
         # One leak may have bent the wave speed to pass for two, so each gets both speeds.
@@ -119,21 +122,6 @@ def _decide(case: LeakCase, onset: Block, steady: Estimate) -> tuple[Estimate, .
     if doubt == ONE_FITS and found.fits_poorly:
         doubt = NEITHER_FITS
     return _estimates(case, found, Placer(case, found), single, doubt)
-
-
-def _best_pair(found: OneLeak, family: Bools) -> Fit | None:
-    """Refine the likeliest pair; and the others, unless it does no better than one leak."""
-    fitter, single = found.fitter, found.fits[0]
-    blank = replace(fitter.observer.nothing, speed_scale=single.hypothesis.speed_scale)
-    pairs = found.search.pairs(family, found.opening, REFINED_PAIRS)
-    starts = sorted(
-        (replace(blank, openings=openings) for openings in pairs),
-        key=lambda start: float((fitter.observer.residuals(start, *fitter.rows) ** 2).sum()),
-    )
-    fits = [fitter.fit(start, TOGETHER) for start in starts[:1]]
-    if fits and single.chi_square - fits[0].chi_square > DOUBTFUL / 2:
-        fits += [fitter.fit(start, TOGETHER) for start in starts[1:]]
-    return min(fits, key=lambda fit: fit.chi_square, default=None)
 
 
 def _is_rival(found: OneLeak, pair: Fit) -> bool:
