@@ -5,6 +5,7 @@ not measured, such as the head across a pump or the flow at an open end, is a re
 other, with a variance so large that it says nothing.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import Floats, Record, Records, kernel
+from estimators.arrays import Floats, Ints, Record, Records, kernel
 from estimators.hydraulics.friction import head_gradient
 from estimators.hydraulics.network import GRAVITY
 from estimators.hydraulics.solver import WIDEST_LOG_FLOW, Graph, respond, solve
@@ -57,6 +58,8 @@ that is put down to the contents, the share that may be wrong."""
 UNSETTLED_ERROR = 0.005
 """The share of the head loss that unsteady friction may add while the flow settles."""
 MOST_STEPS, CONVERGED = 15, 3e-4
+BY_LUCK = 1e-3
+"""The chance that is accepted of points lying closer to the fit than their noise would have it."""
 
 
 @kernel
@@ -146,6 +149,8 @@ class SteadyFit:
     covariance: Floats
     misfit: float = 1.0
     """Chi-square per degree of freedom; far above 1, the line does not behave as described."""
+    head_scatter: float = 1.0
+    """The largest share of the gauges' ``noise`` that the points' scatter leaves room for."""
 
     @cached_property
     def model(self) -> LineModel:
@@ -321,7 +326,36 @@ def fit_steady(zone: Zone, drawn: LineModel, points: Records, noise: SensorNoise
     covariance = np.linalg.solve(information, np.diag(prior)) * prior[:, None]
     offtakes = friction.stop + np.flatnonzero(zone.kinds == BoundaryKind.OFFTAKE)
     covariance[np.ix_(offtakes, offtakes)] += DEMAND_ERROR**2
-    return replace(fit, covariance=covariance)
+    of_heads = size + np.flatnonzero(np.arange(len(target) - size) % len(network.pressure_nodes))
+    scatter = _most_scatter(design, target, of_heads)
+    return replace(fit, covariance=covariance, head_scatter=scatter)
+
+
+def fit_closely(zone: Zone, drawn: LineModel, points: Records, noise: SensorNoise) -> SteadyFit:
+    """``fit_steady``, with the gauges' noise cut to what the points show of it.
+
+    Between slow readings the line itself moves, and that is learned as noise; but the flows
+    explain it, so it does not scatter the points.
+    """
+    fit = fit_steady(zone, drawn, points, noise)
+    if fit.head_scatter == 1:
+        return fit
+    shares = np.where(np.arange(len(zone.spans)) < len(zone.boundaries), 1.0, fit.head_scatter)
+    return fit_steady(zone, drawn, points, lambda seconds: noise(seconds) * shares)
+
+
+def _most_scatter(design: Floats, target: Floats, rows: Ints) -> float:
+    """An upper bound on the error in some rows of a whitened fit, if that is below 1.
+
+    With k degrees of freedom left in them, P(chi-square < x) < (x/2)^(k/2) / Gamma(k/2 + 1).
+    """
+    gain = np.linalg.solve(design.T @ design, design.T)
+    left = target[rows] - design[rows] @ (gain @ target)
+    freedom = len(rows) - float((design[rows] * gain[:, rows].T).sum())
+    if freedom < 1:
+        return 1.0
+    least = 2 * math.exp((math.log(BY_LUCK) + math.lgamma(freedom / 2 + 1)) * 2 / freedom)
+    return min(math.sqrt(left @ left / least), 1.0)
 
 
 def whitener(covariance: Floats) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.arrays import Floats, Records
-from estimators.calibration.steady_fit import SensorNoise, SteadyFit, can_fit, fit_steady
+from estimators.calibration.steady_fit import SensorNoise, SteadyFit, can_fit, fit_closely
 from estimators.hydraulics.steady import Leak, LineModel
 from estimators.hydraulics.zones import Zone
 from estimators.location import gradient, registry, uniform
@@ -165,7 +165,7 @@ class Locating:
         never twice the same.
         """
         reference, recent = self._reference, self._reference.recent
-        fit = fit_steady(self._zone, reference.model, points, reference.noise)
+        fit = fit_closely(self._zone, reference.model, points, reference.noise)
         if recent is None or not len(recent):
             return fit
         model = replace(reference.model, leaks=reference.known)
@@ -173,7 +173,7 @@ class Locating:
         if not self._zone.network.fluid.expands and fit.explains(longest, model.leak_table()):
             return fit
         self._reference = replace(reference, model=model, points=recent, recent=None)
-        return fit_steady(self._zone, model, recent, reference.noise)
+        return fit_closely(self._zone, model, recent, reference.noise)
 
     def _ask(self, name: str, case: LeakCase, observation: Observation) -> tuple[Estimate, ...]:
         try:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from estimators.monitor import Monitor
-from service.simulation import PERFECT, LeakEvent, simulate
+from estimators.samples import Block
+from service.simulation import PERFECT, LeakEvent, PumpMove, simulate
 from tests.support.lines import long_main, random_tree, series, short_rig, two_branch_rig
 from tests.support.monitoring import GRADIENT, watch
 
@@ -69,3 +70,18 @@ def test_friction_that_has_drifted_since_it_was_learned_does_not_move_the_positi
     monitor.finish()
     (leak,) = monitor.leaks
     assert leak.location.position_m == pytest.approx(3000, abs=150)
+
+
+def test_a_swing_of_flow_between_slow_readings_is_not_taken_for_the_gauges_noise():
+    network = long_main()
+    swing = [PumpMove(hour * 3600, 0.9 + 0.1 * np.cos(hour / 3), 3500) for hour in range(1, 30)]
+    block, _ = simulate(network, 30 * 3600, 0.1, [*swing, LeakEvent(86400, "main", 3000, 0.03)])
+    whole = len(block) // 60 * 60
+    means = block.values[:whole].reshape(-1, 60, len(network.sensors)).mean(axis=1)
+    monitor = Monitor(network, GRADIENT)
+    monitor.feed(Block(block.time_s[:whole:60], means))
+    monitor.finish()
+    (leak,) = monitor.leaks
+    low, high = leak.location.interval_m
+    assert low < 3000 < high
+    assert high - low < 1000
