@@ -15,9 +15,6 @@ from estimators.hydraulics.network import Network
 from estimators.hydraulics.zones import split_into_zones
 from estimators.reports import LineContents, TemperatureProfile
 
-OIL_STEP_S, WATER_STEP_S = 30.0, 450.0
-"""An interface passes a meter in minutes; water only warms and cools, over hours."""
-
 
 @kernel
 def _means(ticks: NDArray[np.float32]) -> Floats:
@@ -39,7 +36,7 @@ class ContentsWatch:
         self._network = network
         self._contents = Contents(network, stored["line"] if stored else None)
         self._time_s: float | None = float(stored["time_s"]) if stored else None
-        self.step_s = OIL_STEP_S if network.fluid.expands else WATER_STEP_S
+        self.step_s = self._contents.pace.step_s
         self._thermometers = np.flatnonzero([s.measures == "temperature" for s in network.sensors])
         self._zone_pipes = [
             np.array([network.pipe_index[name] for name in zone.network.pipe_index])
@@ -76,8 +73,9 @@ class ContentsWatch:
     def rehearse(self) -> None:
         """Take some steps on made-up readings, so that every kernel is compiled."""
         middles = [(sensor.low + sensor.high) / 2 for sensor in self._network.sensors]
+        means = _means(np.array([middles], np.float32))
         for _ in range(3):
-            self._contents.advance(WATER_STEP_S, _means(np.array([middles], np.float32)))
+            self._contents.advance(self._contents.pace.longest_step_s, means)
         self._contents.batches()
 
     def report(self) -> LineContents | None:

@@ -19,10 +19,6 @@ from estimators.hydraulics.contents.holding import LONGEST_INTERFACE, PARCELS, H
 from estimators.hydraulics.contents.parcels import BY_LOSS, CELSIUS, SHARES, UNMEASURED, UNNAMED
 from estimators.hydraulics.network import Network
 
-LONGEST_STEP_S = 900.0
-"""A longer step is a gap in the readings: what entered in it is not known."""
-LEARNING_STEP_S, WATER_LEARNING_STEP_S = 300.0, 3600.0
-"""Heat and friction change slowly, so they are learned from one step in this time."""
 THERMOMETER_K, THERMOMETER_MEMORY_S = 0.15, 3600.0
 """How far a good heat model misses a thermometer, and for how long it keeps missing one way."""
 DROP_ERROR, DROP_MEMORY_S, STEADY_CHANGE = 0.01, 3600.0, 0.003
@@ -31,6 +27,21 @@ last share in a step."""
 GAUGE_ERROR_PA = 5000.0
 STEPS_TO_FLUSH = 25
 """The first guess needs no finer steps: it is wrong by kelvins until it has been flushed out."""
+
+
+class Pace(NamedTuple):
+    """How often the contents are moved on."""
+
+    step_s: float
+    longest_step_s: float
+    """A longer one is a gap in the readings: what entered in it is not known. It allows for a
+    step that is rounded up to whole ticks, and for the slowest source's coming a little late."""
+    learning_step_s: float
+    """Heat and friction change slowly, so they are learned from one step in this time."""
+
+
+OIL_PACE, WATER_PACE = Pace(30.0, 1000.0, 300.0), Pace(900.0, 1900.0, 3600.0)
+"""An interface passes a meter in minutes; water only warms and cools, over hours."""
 
 
 class Corrections(NamedTuple):
@@ -51,13 +62,13 @@ def _steady(before: Floats, now: Floats) -> bool:
 
 
 class Contents:
-    """Give ``advance`` the mean readings of each step of 10 s to a few minutes."""
+    """Give ``advance`` the mean readings of each step, which should last ``pace.step_s``."""
 
     def __init__(self, network: Network, state: Mapping[str, Any] | None = None) -> None:
         self._network, self._line = network, Holding(network)
         self._to_standard = np.ones(len(network.sensors))
         self._unlearned_s = 0.0
-        self._learning_step_s = LEARNING_STEP_S if network.fluid.expands else WATER_LEARNING_STEP_S
+        self.pace = OIL_PACE if network.fluid.expands else WATER_PACE
         self._started = state is not None and self._restore(state)
         self._line.weigh(0.0)
 
@@ -94,7 +105,7 @@ class Contents:
             self._line.forget(step_s * float(np.abs(before).max()))
         if not self._started:
             self._start(values)
-        elif step_s > LONGEST_STEP_S:
+        elif step_s > self.pace.longest_step_s:
             self._bridge(step_s, before)
             step_s = 1.0
         unexplained = self._line.fit_pressures(values)
@@ -109,7 +120,7 @@ class Contents:
         self._convert_meters(values, found["gain_error"])
         corrections = Corrections(self._to_standard.copy(), found)
         self._unlearned_s += step_s
-        if self._unlearned_s >= self._learning_step_s:
+        if self._unlearned_s >= self.pace.learning_step_s:
             since_s, self._unlearned_s = self._unlearned_s, 0.0
             self._line.heat.age(since_s)
             self._line.drag.age(since_s)
@@ -205,7 +216,7 @@ class Contents:
         pipes, blank = self._line.pipes, np.full(len(self._network.sensors), np.nan)
         now = pipes["flow"].copy()
         pipes["flow"] = (now + before) / 2
-        steps = min(math.ceil(gap_s / LONGEST_STEP_S), PARCELS)
+        steps = min(math.ceil(gap_s / self.pace.longest_step_s), PARCELS)
         for _ in range(steps):
             self._line.flow(gap_s / steps, blank)
         self._line.heat.age(gap_s)

@@ -47,15 +47,15 @@ def fuels(network=None):
     return readings(network or products_line(), 28, *BATCHES, ShutIn(26.5 * HOUR_S))
 
 
-def follow(network, rows, contents=None):
+def follow(network, rows, contents=None, step_s=STEP_S):
     """The tracker, and for each step the imbalance, its stated error, and the plain imbalance."""
     contents, found, before = contents or Contents(network), [], None
     meters = network.flow_sensors
     inward = np.array([network.inward(network.sensors[index]) for index in meters])
     for row in rows:
-        step = contents.advance(STEP_S, row)
+        step = contents.advance(step_s, row)
         head = np.nanmean(row[network.pressure_sensors])
-        packing = step.pipes["capacitance"].sum() * (head - (before or head)) / STEP_S
+        packing = step.pipes["capacitance"].sum() * (head - (before or head)) / step_s
         before = head
         net = (row * step.to_standard)[meters] @ inward - packing - step.pipes["gain"].sum()
         found.append((net, step.pipes["gain_error"].sum(), row[meters] @ inward - packing))
@@ -65,6 +65,11 @@ def follow(network, rows, contents=None):
 def hourly(found):
     """Means of each hour, as shares of 0.1 m3/s."""
     return found.reshape(-1, HOUR, 3).mean(axis=1).T / 0.1
+
+
+def quarter_hours(rows):
+    minutes = rows.repeat(STEP_S // 60, axis=0)
+    return minutes.reshape(-1, 15, rows.shape[1]).mean(axis=1)
 
 
 def column(network, sensor):
@@ -148,6 +153,14 @@ def test_warm_water_in_a_ring():
     net, _, plain = hourly(found)
     assert plain[6:].mean() > 0.0002 and abs(net[6:].mean()) < 0.5 * plain[6:].mean()
     assert contents.batches() == ()
+    _, coarse = follow(line, quarter_hours(readings(line, 24)), step_s=contents.pace.step_s)
+    net, _, plain = coarse[24:].mean(axis=0)
+    assert abs(net) < 0.25 * plain
+
+
+def test_a_sample_every_quarter_hour_that_comes_a_little_late_is_no_gap():
+    contents, _ = follow(products_line(), quarter_hours(fuels()[: 26 * HOUR]), step_s=901)
+    assert contents.known > 0.95
 
 
 def test_tracking_survives_a_restart_and_a_short_gap():
