@@ -1,10 +1,12 @@
 """The daemon as a process: its event loop, its signals, and what it tells systemd."""
 
 import asyncio
+import ctypes
 import gc
 import logging
 import math
 import os
+import platform
 import signal
 import socket
 import sys
@@ -21,6 +23,8 @@ visits all that every site has in flight, which holds an alarm up for 20 ms in a
 INSISTING_AFTER_S = 2.0
 """A second signal ends the process at once, as when kernels are being compiled. One that comes
 sooner is the first again, passed on by a parent such as make."""
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+"""The numbers of mallopt(3)'s parameters in glibc."""
 
 log = logging.getLogger(__name__)
 
@@ -47,9 +51,23 @@ def run(main: Callable[[], Awaitable[None]]) -> None:
             await task
 
     sys.setswitchinterval(SWITCH_INTERVAL_S)
+    _return_freed_memory()
     # The MQTT client needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(until_signalled())
+
+
+def _return_freed_memory() -> None:
+    """Left to itself, glibc keeps the most that each thread ever needed, as for a wave fit.
+
+    Threads that share the GIL gain nothing from heaps of their own. The sizes are above those of
+    a block's arrays, which are thus reused without a call to the system.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_ARENA_MAX, 1)
+        mallopt(M_MMAP_THRESHOLD, 1 << 20)
+        mallopt(M_TRIM_THRESHOLD, 4 << 20)
 
 
 def settle(sites: int) -> None:
