@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from estimators.arrays import Floats
 
 DAY_S = 86400.0
+YEAR_S = 365.25 * DAY_S
 
 
 class Quality(IntEnum):

@@ -17,14 +17,13 @@ from estimators.detection.refill import SLACK_ERROR
 from estimators.readings.history import BUDGET_TERMS, GAUGED, METERED, MOVING, SILENT, SLACK
 from estimators.readings.spikes import JITTER_MEMORY
 from estimators.readings.timing import HISTORY_TICKS, WINDOWS, Timing
-from estimators.samples import DAY_S
+from estimators.samples import DAY_S, YEAR_S
 from estimators.settings import Settings
 
 CALIBRATION, DEADBAND, CUT_OFF, STORAGE, REFILL, STAND_IN, KNOWN_LEAKS, CONTENTS = range(
     len(BUDGET_TERMS)
 )
 
-YEAR_S = 365.25 * DAY_S
 TESTS_PER_WINDOW = 24
 """Independent looks per window length: some six lengths share the false alarms, and each slides."""
 YOUNG_RISK = 0.001

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from estimators.samples import YEAR_S
 from service.assessment.result import NoiseSource, Reliability
 from service.assessment.runs import LEAK_OPENING_S
 from service.simulation.operation import Heat
 from service.simulation.plant import Setup
-from service.simulation.schedules import YEAR_S
 
 
 def notes(setup: Setup, noise: NoiseSource, quiet: Sequence[Reliability]) -> list[str]:

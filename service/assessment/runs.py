@@ -9,6 +9,7 @@ import numpy as np
 from estimators.hydraulics.network import Network
 from estimators.monitor import Monitor
 from estimators.reports import Candidate, Fault, FaultRaised, LeakRaised, LeakReport
+from estimators.samples import DAY_S
 from estimators.settings import Settings
 from service.assessment.distances import distance_along
 from service.assessment.result import LeakRun, Reliability, Robustness
@@ -27,7 +28,7 @@ from service.simulation import (
     duty_cycle,
 )
 from service.simulation.plant import Setup
-from service.simulation.schedules import DAY_S, TRIP_S, flush_s, gentle_s
+from service.simulation.schedules import TRIP_S, flush_s, gentle_s
 
 LEAK_OPENING_S = 0.5
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from estimators.samples import Block
+from estimators.samples import DAY_S, YEAR_S, Block
 from service.commands.outputs import cannot_write, check_output
 from service.errors import InputError
 from service.recordings import write_csv
@@ -21,7 +21,6 @@ from service.simulation import Plant, PlantEvent, batch_cycle, duty_cycle, scrip
 from service.simulation.live import LivePlant
 from service.simulation.modbus import Device, devices, gm10_channel, serving
 from service.simulation.options import add_plant_arguments, plant_setup, quantity, whole_number
-from service.simulation.schedules import DAY_S, YEAR_S
 from service.site import Site, load_site
 
 LOOPBACK = "127.0.0.1"

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.arrays import Floats
+from estimators.samples import DAY_S
 from service.recordings.account import Account, Lines, Unreadable, quoted
-from service.recordings.dates import DAY_S, Calendar
+from service.recordings.dates import Calendar
 from service.recordings.local_time import HOUR_S, LocalClock
 from service.recordings.numbers import Numbers
 from service.recordings.options import TIME_UNITS, ReadOptions

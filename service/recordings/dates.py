@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from estimators.arrays import Floats
+from estimators.samples import DAY_S
 from service.recordings.account import Account, Lines, Unreadable
 from service.recordings.date_text import readings
 from service.recordings.options import DATE_ORDERS
 from service.recordings.stamps import Stamps
 
-DAY_S = 86400.0
 _UNBROKEN_S = 3600.0
 """Days join up if no gap between them is longer than one row of an hourly log."""
 _WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

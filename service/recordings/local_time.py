@@ -6,8 +6,8 @@ from datetime import datetime, timedelta, tzinfo
 import numpy as np
 
 from estimators.arrays import Floats
+from estimators.samples import DAY_S
 from service.recordings.account import Account, Lines, Unreadable
-from service.recordings.dates import DAY_S
 
 HOUR_S = 3600.0
 _QUARTER_S = 900.0

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from estimators.arrays import Floats
 from estimators.reports import LineState
+from estimators.samples import DAY_S
 from service.messages import MAYBE_LEAKS, Alarm, utc
 from service.report.document import render
 from service.report.picture import FAINT, FAULT, INK, MUTED, PEN, picture
@@ -18,7 +19,6 @@ from service.store.historian import series
 from service.store.historian.series import Series
 from service.store.rows import LeakTestRecord
 
-DAY_S = 86400
 MOST_ALARMS_LISTED = 500
 WELL_WATCHED = 0.99
 """The share of the month below which its headline is a warning: about seven hours unwatched."""

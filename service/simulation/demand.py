@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimators.arrays import Floats
-from service.simulation.schedules import DAY_S
+from estimators.samples import DAY_S
 
 KNOT_S = 300.0
 """Demand runs straight between knots this far apart."""

@@ -18,8 +18,8 @@ from estimators.hydraulics import liquid
 from estimators.hydraulics.friction import head_gradient
 from estimators.hydraulics.liquid import COLUMNS, DENSITY, GROWTH_1, HEAT, SQUEEZE
 from estimators.hydraulics.network import GRAVITY
+from estimators.samples import DAY_S, YEAR_S
 from service.simulation import moc_kernel
-from service.simulation.schedules import DAY_S, YEAR_S
 
 CELSIUS, DRAG, HEAVIER, SHARES = range(4)
 """A cell's columns; from ``SHARES`` on, each product's share."""

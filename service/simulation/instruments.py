@@ -7,9 +7,9 @@ import numpy as np
 
 from estimators.arrays import Floats, kernel
 from estimators.hydraulics.network import Network, Sensor
+from estimators.samples import YEAR_S
 from service.simulation.events import SensorFault
 from service.simulation.scada import Scada
-from service.simulation.schedules import YEAR_S
 
 # Loop currents as shares of the 4-20 mA span. A healthy transmitter saturates at 3.8 and 20.5 mA.
 SATURATION = (-0.2 / 16, 16.5 / 16)

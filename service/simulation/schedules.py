@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from estimators.hydraulics.network import Network
+from estimators.samples import DAY_S
 from service.simulation.events import NewBatch, PumpMove
 
-DAY_S = 86400.0
-YEAR_S = 365.25 * DAY_S
 RAMP_S = (10.0, 30.0)
 TRIP_S = 2.0
 RUNNING_SHARE = 0.6

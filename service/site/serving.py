@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from estimators.samples import DAY_S
 from service.site.mqtt import unpadded
 from service.site.tables import KeyProblem, Name, Secret, SitePath, Table, quantity
 
@@ -82,9 +83,9 @@ class StorageTable(Table):
     """Where the record is kept, how long a closed alarm stays in it, and how much history does."""
 
     directory: SitePath | None = None
-    retention: Annotated[float, quantity("duration", "1 h")] = 730 * 86400.0
-    fine_history: Annotated[float, quantity("duration", "1 h")] = 7 * 86400.0
-    coarse_history: Annotated[float, quantity("duration", "1 d")] = 400 * 86400.0
+    retention: Annotated[float, quantity("duration", "1 h")] = 730 * DAY_S
+    fine_history: Annotated[float, quantity("duration", "1 h")] = 7 * DAY_S
+    coarse_history: Annotated[float, quantity("duration", "1 d")] = 400 * DAY_S
     history_size: Annotated[int, BeforeValidator(_size)] = 2 * 10**9
 
 

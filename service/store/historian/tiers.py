@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators import samples
+from service.site.serving import StorageTable
 from service.store import salvage, schema
 from service.store.historian.series import NOTHING, Series, SpoiltSeriesError, joined
 
@@ -26,7 +28,9 @@ MIGRATIONS = (
     """,
 )
 FORMAT = schema.Format(APPLICATION_ID, MIGRATIONS)
-DAY_S = 86400
+DAY_S = int(samples.DAY_S)
+"""Whole, as the steps and the starts of chunks are."""
+_DEFAULTS = StorageTable()
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +50,9 @@ SECOND, MINUTE, QUARTER = TIERS = Tier(1, 600), Tier(60, 6 * 3600), Tier(900, 4 
 class Limits:
     """How much is kept. Time counts only while a site runs, so a wrong clock erases nothing."""
 
-    fine_s: float = 7.0 * DAY_S
-    coarse_s: float = 400.0 * DAY_S
-    size_bytes: int = 2 * 10**9
+    fine_s: float = _DEFAULTS.fine_history
+    coarse_s: float = _DEFAULTS.coarse_history
+    size_bytes: int = _DEFAULTS.history_size
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
