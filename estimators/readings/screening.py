@@ -33,7 +33,7 @@ BROKEN_MA, LOWEST_MA, HIGHEST_MA, COUNT_MA = 3.6, 3.8, 20.5, 0.01
 FAULT_AFTER_S, FAULT_AFTER_SAMPLES = 3.0, 3
 STUCK_AFTER_S = 10.0
 SATURATED_AFTER_S = 60.0
-"""A surge may drive a sound transmitter to its limit, but not for longer than this."""
+"""A surge may hold a sound transmitter at its limit until its echo is back, and this long more."""
 HEALTHY_AFTER_S = 5.0
 NO_FLOW = 0.01
 """Share of a meter's span below which it may be reading nothing at all."""
@@ -146,7 +146,7 @@ def _fault_changed(channel: Record, mark: int, time_s: float, witness_s: float) 
     if mark == STUCK:
         patience_s = STUCK_AFTER_S
     elif mark == SATURATED:
-        patience_s = SATURATED_AFTER_S
+        patience_s = witness_s + SATURATED_AFTER_S
     elif mark == ZEROED:
         patience_s = witness_s
     lasted = channel["bad_rows"] >= FAULT_AFTER_SAMPLES and time_s - channel["bad_s"] >= patience_s

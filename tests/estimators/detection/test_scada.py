@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from estimators.monitor import Monitor
-from estimators.reports import FaultKind
+from estimators.reports import FaultKind, FaultRaised
 from estimators.samples import Block
 from service.simulation import (
     Instruments,
@@ -14,11 +14,12 @@ from service.simulation import (
     Operation,
     PumpMove,
     Scada,
+    ShutIn,
     StationFault,
     duty_cycle,
     simulate,
 )
-from tests.support.lines import long_main, rising_main
+from tests.support.lines import long_main, products_line, rising_main
 from tests.support.monitoring import GRADIENT, watch
 
 HOUR_S = 3600
@@ -108,6 +109,17 @@ def test_a_rupture_that_saturates_the_inlet_meter_still_alarms():
     monitor = Monitor(network, GRADIENT)
     monitor.feed(block)
     assert [leak.detected_s < 615 for leak in monitor.leaks] == [True]
+
+
+@pytest.mark.parametrize(("pinned_s", "faults"), [(90, []), (300, [FaultKind.OUT_OF_RANGE])])
+def test_backflow_may_pin_a_long_lines_meter_until_the_waves_echo_is_back(pinned_s, faults):
+    network, reopens_s = products_line(), 2 * HOUR_S
+    block, _ = simulate(network, reopens_s + 900, 0.1, [ShutIn(HOUR_S, until_s=reopens_s)])
+    outlet = network.flow_sensors[-1]
+    pinned = (block.time_s > reopens_s) & (block.time_s <= reopens_s + pinned_s)
+    block.values[pinned, outlet] = network.sensors[outlet].high * (3.8 - 4) / 16
+    events = Monitor(network, GRADIENT).feed(block)
+    assert [event.fault.kind for event in events if isinstance(event, FaultRaised)] == faults
 
 
 def test_slow_data_is_watched_from_its_second_row_after_a_restart():
