@@ -47,6 +47,12 @@ class Channel:
         return f"{self.bank}{self.number:03}"
 
     @classmethod
+    def of_main_unit(cls, index: int, per_slot: int) -> "Channel":
+        """The one at a place counted from zero, when ``per_slot`` channels fill each slot."""
+        slot, place = divmod(index, per_slot)
+        return cls("0", 100 * slot + place + 1)
+
+    @classmethod
     def named(cls, text: str) -> "Channel":
         """The channel that is written 0102, 1001, A001 or C001. Raises ``ValueError``."""
         name = text.upper()

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from drivers.smartdac.channels import Channel
 from estimators.hydraulics.network import Measures, Network, Sensor
 from service.commissioning.draft import Draft
 from service.site.units import Kind, find_unit
@@ -84,10 +85,10 @@ def _sensors(
             unit, top = flow_unit, _round_up(find_unit(flow_unit, "flow").from_si(sensor.high))
         elif sensor.measures == "level":
             unit, top = units["length"], units["top_level"]
-        slot, channel = divmod(index, GM10_CHANNELS_PER_MODULE)
+        channel = f'channel = "{Channel.of_main_unit(index, GM10_CHANNELS_PER_MODULE)}"'
         addresses = {
-            "gm10": f'channel = "{slot:02}{channel + 1:02}"',
-            "smartdac": f'channel = "{slot:02}{channel + 1:02}"',
+            "gm10": channel,
+            "smartdac": channel,
             "opcua": f"node_id = {_quoted(f'ns=2;s={sensor.id}')}",
             "modbus": f"address = {2 * index}",
             "ni": f'channel = "Dev1/ai{index}"',

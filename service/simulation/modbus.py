@@ -12,7 +12,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from drivers.loop import FAILED_LOW_MA, LOOP_MA, Span, rescale
 from drivers.modbus.gm10 import ABSENT, STATUSES, channel_register
 from drivers.modbus.registers import ADDRESSES, Register
-from drivers.smartdac.channels import CHANNELS_PER_SLOT
+from drivers.smartdac import channels as recorder
 from drivers.source import Quality
 from service.errors import InputError
 from service.simulation.live import LivePlant
@@ -22,7 +22,7 @@ from service.site.sources import Gm10Table, ModbusKeys
 FAILED_HIGH_MA = 21.0
 TABLES = {3: "holding", 4: "input"}
 """By function code."""
-CHANNELS_PER_DEVICE = 10 * CHANNELS_PER_SLOT
+CHANNELS_PER_DEVICE = 10 * recorder.CHANNELS_PER_SLOT
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,13 @@ class Device:
 
 
 def gm10_channel(index: int) -> str:
-    """The name of a GM10's channel, counting from zero through its slots."""
-    slot, number = divmod(index % CHANNELS_PER_DEVICE, CHANNELS_PER_SLOT)
-    return f"{slot:02}{number + 1:02}"
+    """The name of a simulated GM10's channel, counting from zero through its slots.
+
+    It fills each slot's whole register map, where ``init`` assumes modules of ten channels. Site
+    files hold the numbers of both, so neither can change.
+    """
+    place = index % CHANNELS_PER_DEVICE
+    return str(recorder.Channel.of_main_unit(place, recorder.CHANNELS_PER_SLOT))
 
 
 def devices(site: Site) -> list[Device]:

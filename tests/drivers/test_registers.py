@@ -10,6 +10,7 @@ from pymodbus.client import ModbusTcpClient
 from drivers.modbus.gm10 import channel_register
 from drivers.modbus.plan import MOST_WORDS, Words, plan_requests
 from drivers.modbus.registers import Register, StatusWord
+from drivers.smartdac.channels import Channel
 from drivers.source import Quality
 
 ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
@@ -115,3 +116,11 @@ def test_every_number_comes_whole_from_one_lawful_request(wanted):
 def test_a_long_run_takes_the_fewest_requests():
     requests = plan_requests(Words("input", 2 * index, 2) for index in range(100))
     assert [request.whole for request in requests] == [("input", 0, 124), ("input", 124, 76)]
+
+
+@pytest.mark.parametrize(
+    ("index", "per_slot", "name"),
+    [(0, 10, "0001"), (10, 10, "0101"), (99, 10, "0910"), (10, 50, "0011"), (50, 50, "0101")],
+)
+def test_channels_are_counted_through_the_slots(index, per_slot, name):
+    assert str(Channel.of_main_unit(index, per_slot)) == name
