@@ -1,4 +1,4 @@
 """One module a subcommand, each with ``add_arguments(parser)`` and ``run(arguments)``.
 
-``outputs`` is no command: it checks the files that they write.
+Two are no commands: ``outputs`` checks the files that they write, and ``method`` is a shared flag.
 """

@@ -1,18 +1,16 @@
 """``pipeleak assess``: measure by simulation what the monitor would catch on a site."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
 
-from estimators.monitor import why_not
-from estimators.settings import METHODS
 from service.assessment.result import NoiseSource
 from service.assessment.runs import Conditions
 from service.assessment.study import Scope, carry_out, plan, sum_up
 from service.assessment.summary import summary
 from service.assessment.workers import dask_workers, local_workers
+from service.commands.method import add_method_argument, settings_with_method
 from service.commands.outputs import cannot_write, check_output
 from service.errors import InputError
 from service.simulation.options import add_plant_arguments, plant_setup, quantity, whole_number
@@ -28,9 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
     parser.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
     parser.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
-    parser.add_argument(
-        "--method", type=str.lower, choices=METHODS, help="default: that of the site file"
-    )
+    add_method_argument(parser)
     scope = parser.add_argument_group("what is tried")
     scope.add_argument(
         "--sizes",
@@ -74,9 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Run the assessment and print it."""
     site = load_site(arguments.site)
-    settings = replace(site.settings, method=arguments.method or site.settings.method)
-    if reason := why_not(settings.method, site.network):
-        raise InputError(f"{site.path}: {settings.method} does not apply: {reason}; use auto")
+    settings = settings_with_method(site, arguments)
     pipes = _chosen_pipes(site, arguments.pipes)
     check_output("--report", arguments.report, [arguments.site, arguments.recording])
     conditions = Conditions(plant_setup(site, arguments), settings, arguments.horizon)

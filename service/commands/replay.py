@@ -9,10 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
-from estimators.monitor import why_not
-from estimators.settings import METHODS
+from service.commands.method import add_method_argument, settings_with_method
 from service.commands.outputs import cannot_write, check_output
-from service.errors import InputError
 from service.recordings import open_recording, options
 from service.replay.output import as_json, summary, trace_writer
 from service.replay.running import replay
@@ -26,8 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag("site", type=Path, metavar="SITE", help="the site file")
     flag("recording", type=Path, metavar="FILE", help="CSV, Excel, Parquet, .mat, .lvm, .tdms ...")
     flag("--json", action="store_true", help="print one JSON object instead of the summary")
-    methods = f"one of {', '.join(METHODS)} (default: that of the site file)"
-    flag("--method", type=str.lower, choices=METHODS, metavar="NAME", help=methods)
+    add_method_argument(parser)
     flag("--calibration", type=Path, metavar="FILE", help="start from `pipeleak calibrate`'s file")
     flag("--trace", type=Path, metavar="FILE", help="write the estimates over time as CSV")
     flag("--report", type=Path, metavar="FILE", help="write an HTML report with plots")
@@ -37,10 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """The exit status is 0 whether or not a leak is found."""
     site = load_site(arguments.site)
-    method = arguments.method or site.settings.method
-    if refusal := why_not(method, site.network):
-        raise InputError(f"{site.path}: method {method} does not apply: {refusal}")
-    site = replace(site, settings=replace(site.settings, method=method))
+    site = replace(site, settings=settings_with_method(site, arguments))
     state = read_calibration(arguments.calibration, site).state if arguments.calibration else None
     inputs = [arguments.site, arguments.recording, arguments.calibration]
     check_output("--report", arguments.report, inputs)

@@ -90,7 +90,7 @@ def test_the_report_is_written(pipeleak, record, tmp_path):
 
 
 def test_a_method_that_does_not_apply_says_why(pipeleak, record, monkeypatch):
-    monkeypatch.setattr("service.commands.replay.why_not", lambda method, _: f"{method} needs more")
+    monkeypatch.setattr("service.commands.method.why_not", lambda method, _: f"{method} needs more")
     run = pipeleak("replay", record(8), "--method", "wave")
     assert (run.status, run.out) == (2, "")
     assert "main.toml: method wave does not apply: wave needs more" in run.err
