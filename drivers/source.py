@@ -17,6 +17,8 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.uint8]
 
 LOG_BURST, LOG_PERIOD_S = 20, 30.0
+COMPLAINT_STANDS_S = 10.0
+"""How long a source goes on reporting a bad message, once the next ones are sound."""
 
 log = logging.getLogger(__name__)
 

@@ -22,7 +22,7 @@ LOW_BYTE, HIGH_BYTE = 0, 8
 _CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f"}
 _ENDIANNESS = {"ABCD": (">", ">"), "BADC": ("<", ">"), "CDAB": ("<", "<"), "DCBA": (">", "<")}
 """Of the words, and of the number that their bytes then spell."""
-_LARGEST_FLOAT32 = 3.4028234e38
+LARGEST_FLOAT32 = 3.4028234e38
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Register:
     def encode(self, number: float) -> list[int]:
         """The words that a device would hold. It saturates; an integer's NaN is its lowest."""
         if self.format == "float32":
-            held = min(max(number, -_LARGEST_FLOAT32), _LARGEST_FLOAT32)
+            held = min(max(number, -LARGEST_FLOAT32), LARGEST_FLOAT32)
         else:
             count = 1 << 16 * self.width
             lowest = 0 if self.format.startswith("u") else -count // 2

@@ -10,8 +10,8 @@ from drivers.clock import UTC_CLOCK, UtcClock, now
 from drivers.holding import LONGEST_SCAN_S, OVERDUE, Holder
 from drivers.mqtt.connection import Broker, Connector, Incoming, passing_client_id
 from drivers.mqtt.payloads import PayloadError, TopicField, by_topic, is_online, read_records
-from drivers.mqtt.stations import COMPLAINT_STANDS_S, EARLY_S, TICK_S
-from drivers.source import Deliver, Link, LinkError, Quality, Samples, Stream
+from drivers.mqtt.stations import EARLY_S, TICK_S
+from drivers.source import COMPLAINT_STANDS_S, Deliver, Link, LinkError, Quality, Samples, Stream
 from drivers.tasks import together
 
 

@@ -12,7 +12,7 @@ from drivers.holding import OVERDUE
 from drivers.mqtt.connection import Broker, Connector, Incoming, passing_client_id
 from drivers.mqtt.ordering import Sorter
 from drivers.mqtt.payloads import PayloadError, TopicField, by_topic, read_records
-from drivers.source import Deliver, Link, LinkError, Quality, Samples, Stream
+from drivers.source import COMPLAINT_STANDS_S, Deliver, Link, LinkError, Quality, Samples, Stream
 from drivers.tasks import together
 
 EARLY_S = 2.0
@@ -20,7 +20,6 @@ EARLY_S = 2.0
 TICK_S = 0.1
 LONGEST_BRIDGE_S = 2.5
 """One lost sample is bridged, and two are a gap; at a slow rate, one is a gap."""
-COMPLAINT_STANDS_S = 10.0
 TOO_MANY_HOLES = 4
 
 

@@ -13,13 +13,12 @@ from drivers.clock import UTC_CLOCK, DeviceClock, now
 from drivers.holding import LONGEST_SCAN_S, OVERDUE, Holder
 from drivers.opcua.session import Server, session
 from drivers.opcua.subscription import Item, Subscription, reading
-from drivers.source import Deliver, Link, LinkError, Stream
+from drivers.source import COMPLAINT_STANDS_S, Deliver, Link, LinkError, Stream
 
 TICK_S = 0.1
 REVIEW_S = 10.0
 """How often the server's clock is read, and missing nodes are asked for again: they come and go
 as a PLC's program is loaded."""
-COMPLAINT_STANDS_S = 10.0
 EARLY_S = 0.1
 """How far a value's stamp may lie after that of the message which brings it."""
 

@@ -17,6 +17,7 @@ from service.commissioning.inspection import (
 )
 from service.daemon.settings import DaemonSettings, Overrides
 from service.errors import InputError
+from service.formatting import counted
 from service.site import Site, load_sites
 
 LONGEST_WATCH_S = 3600
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     # Sources log their troubles, which are reported here once, as findings.
     logging.basicConfig(handlers=[logging.NullHandler()])
     problems = sum(_check(site, arguments) for site in sites)
-    print(f"{problems or 'No'} problem{'s' * (problems != 1)} found.")
+    print(f"{counted(problems, 'problem')} found." if problems else "No problems found.")
     return 1 if problems else 0
 
 

@@ -10,14 +10,15 @@ from tempfile import TemporaryDirectory
 
 from service.daemon import logs, process
 from service.demo import Demo
-from service.demo.broker import LOOPBACK, is_free
+from service.demo.broker import is_free
 from service.demo.narration import narrate
 from service.errors import InputError
 from service.outputs.servers import require_opcua
 from service.simulation.options import whole_number
+from service.site.serving import LOOPBACK
 
 USUAL_PORTS = {"http": 8080, "mqtt": 1883}
-OUTPUTS = {"modbus": "over Modbus TCP, as units 1 and 2", "opcua": "over OPC UA"}
+OUTPUTS = {"modbus": "over Modbus TCP, as units counted from 1", "opcua": "over OPC UA"}
 
 say = partial(print, flush=True)
 
@@ -36,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             f"--{protocol}-output-port",
             type=whole_number(0, 65535),
             metavar="PORT",
-            help=f"also serve the two sites {how}; 0 picks a free port",
+            help=f"also serve the sites {how}; 0 picks a free port",
         )
     parser.add_argument(
         "--data-dir",
@@ -71,8 +72,8 @@ def run(arguments: argparse.Namespace) -> int:
             )
             await narrate(demo, say)
 
-    say("Starting two simulated plants, a broker and the daemon.")
-    say("The first start compiles kernels, which takes about half a minute.")
+    say("Starting the simulated plants, a broker and the daemon.")
+    say("The first start compiles kernels, which takes a minute or two.")
     with ExitStack() as stack:
         data_dir = arguments.data_dir or Path(
             stack.enter_context(TemporaryDirectory(prefix="pipeleak-", ignore_cleanup_errors=True))

@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import ipaddress
 import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -22,8 +21,8 @@ from service.simulation.live import LivePlant
 from service.simulation.modbus import Device, devices, gm10_channel, serving
 from service.simulation.options import add_plant_arguments, plant_setup, quantity, whole_number
 from service.site import Site, load_site
+from service.site.serving import LOOPBACK, is_loopback
 
-LOOPBACK = "127.0.0.1"
 FIRST_PORT = 5020
 USUAL_DURATION_S = 600.0
 FEWEST_READINGS = 100
@@ -174,18 +173,11 @@ def _ports(units: Sequence[Device], first: int | None) -> list[tuple[int, list[D
     ports = []
     for index, group in enumerate(links.values()):
         source = group[0].source
-        if first is None and source and _is_loopback(source.host):
+        if first is None and source and source.host and is_loopback(source.host):
             ports.append((source.port, group))
         else:
             ports.append((0 if first == 0 else (first or FIRST_PORT) + index, group))
     return ports
-
-
-def _is_loopback(host: str | None) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return False
 
 
 def _describe(unit: Device, host: str, port: int) -> str:

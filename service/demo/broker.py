@@ -9,8 +9,7 @@ from amqtt.broker import Broker
 from amqtt.errors import BrokerError
 
 from service.errors import InputError
-
-LOOPBACK = "127.0.0.1"
+from service.site.serving import LOOPBACK
 
 
 def free_port() -> int:

@@ -9,7 +9,7 @@ from typing import Self
 
 from estimators.monitor import Monitor
 from service.daemon import Daemon
-from service.demo.broker import LOOPBACK, embedded_broker, free_port
+from service.demo.broker import embedded_broker, free_port
 from service.demo.controls import Controls, router
 from service.demo.sites import BOOSTER, BRANCHED, LINE, Rig
 from service.errors import InputError
@@ -18,6 +18,7 @@ from service.simulation.live import LivePlant
 from service.simulation.modbus import devices, serving
 from service.site import Site, load_site
 from service.site.calibration_file import calibration_path, write_calibration
+from service.site.serving import LOOPBACK
 
 RIGS = LINE, BRANCHED, BOOSTER
 SCAN_HZ = 50.0

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from service.demo.controls import DemoLeak, NewLeak
 from service.demo.demo import Demo
 from service.demo.sites import LINE
+from service.formatting import table
 from service.messages import Leak
 
 FIRST_LEAK = NewLeak(pipe="main", position_m=43.0, share=0.05)
@@ -104,6 +105,5 @@ def comparison(leak: Leak, truth: DemoLeak | None) -> str:
             f"{1000 * truth.flow_m3s:.3f} L/s",
             f"opened {truth.opened_at:%H:%M:%S.%f}"[:-5] + " UTC",
         ]
-    width = max(map(len, found))
     rows = zip(("", "pipe", "position", "flow", "time"), found, true, strict=True)
-    return "\n".join(f"  {name:<10}{ours:<{width}}   {real}".rstrip() for name, ours, real in rows)
+    return "\n".join(f"  {line}" for line in table(list(rows)))

@@ -12,7 +12,7 @@ from contextlib import suppress
 from enum import IntEnum
 from ipaddress import ip_address
 
-from drivers.modbus.registers import ByteOrder
+from drivers.modbus.registers import LARGEST_FLOAT32, ByteOrder
 from service.errors import InputError
 from service.outputs.points import Points, PointsOutput
 from service.outputs.refusals import Refusals
@@ -50,7 +50,6 @@ READ_FUNCTIONS = (3, 4)
 MAX_READ = 125
 MAX_PDU_BYTES = 253
 MAX_CONNECTIONS = 64
-_LARGEST_FLOAT32 = 3.4028234e38
 _HEADER = struct.Struct(">HHHB")
 """Transaction, protocol (0), the length of what follows, unit."""
 
@@ -69,7 +68,7 @@ def registers_of(points: Points, order: ByteOrder) -> bytes:
     data = b"".join(min(int(getattr(points, name)), 0xFFFF).to_bytes(2) for name in WORDS)
     for name in FLOATS:
         number = getattr(points, name)
-        packed = struct.pack(">f", number if abs(number) <= _LARGEST_FLOAT32 else math.nan)
+        packed = struct.pack(">f", number if abs(number) <= LARGEST_FLOAT32 else math.nan)
         data += bytes(packed["ABCD".index(letter)] for letter in order)
     return data
 

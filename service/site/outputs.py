@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from service.site.mqtt import Host
-from service.site.serving import ListeningPort, is_loopback
+from service.site.serving import LOOPBACK, ListeningPort, is_loopback
 from service.site.sources.keys import ByteOrderKey
 from service.site.tables import KeyProblem, Name, Secret, SitePath, Table, lower, quantity
 
@@ -53,7 +53,7 @@ class ModbusOutputTable(Table):
     """``device_id`` is the site's own. The other keys are the server's, and a daemon has one."""
 
     device_id: Annotated[int, Field(ge=1, le=255)] = 1
-    host: Host = "127.0.0.1"
+    host: Host = LOOPBACK
     port: ListeningPort = 502
     allow: Annotated[tuple[IPv4Network | IPv6Network, ...], PlainValidator(_clients)] = ()
     byte_order: ByteOrderKey = "ABCD"
@@ -72,7 +72,7 @@ class ModbusOutputTable(Table):
 class OpcUaOutputTable(Table):
     """The daemon's OPC UA server. With a user, every session is encrypted."""
 
-    host: Host = "127.0.0.1"
+    host: Host = LOOPBACK
     port: ListeningPort = 4840
     username: Name | None = None
     password: Secret | None = None

@@ -23,6 +23,7 @@ Role = Literal["reader", "operator"]
 ListeningPort = Annotated[int, Field(ge=0, le=65535)]
 """0 takes a free one."""
 LEAST_HISTORY_BYTES = 10**7
+LOOPBACK = "127.0.0.1"
 
 
 def is_loopback(host: str) -> bool:
@@ -50,7 +51,7 @@ class TokenTable(Table):
 class HttpTable(Table):
     """Where the page and the REST API are served, and to whom."""
 
-    host: Annotated[Name, AfterValidator(unpadded)] = "127.0.0.1"
+    host: Annotated[Name, AfterValidator(unpadded)] = LOOPBACK
     port: ListeningPort = 8080
     certificate: SitePath | None = None
     key: SitePath | None = None
