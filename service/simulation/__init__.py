@@ -16,7 +16,7 @@ from service.simulation.events import (
 )
 from service.simulation.instruments import PERFECT, Instruments, Noise
 from service.simulation.operation import AirPocket, Heat, Operation
-from service.simulation.plant import AS_DRAWN, Mismatch, Plant, TrueLeak, Truth, simulate
+from service.simulation.plant import AS_DRAWN, Mismatch, Plant, TrueLeak, simulate
 from service.simulation.scada import Scada
 from service.simulation.schedules import batch_cycle, daily_pump_moves, duty_cycle
 
@@ -43,7 +43,6 @@ __all__ = [
     "ShutIn",
     "StationFault",
     "TrueLeak",
-    "Truth",
     "ValveMove",
     "batch_cycle",
     "daily_pump_moves",

@@ -38,8 +38,8 @@ class Line:
             put(await self.queue.get())
             self.queue.task_done()
 
-    def open_leak(self, position_m=30.0, share=0.05):
-        self.plant.plan(LeakEvent(self.plant.time_s + 1, "main", position_m, share))
+    def open_leak(self):
+        self.plant.plan(LeakEvent(self.plant.time_s + 1, "main", 30.0, 0.05))
 
 
 class Session:

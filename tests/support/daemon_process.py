@@ -144,8 +144,8 @@ class LiveRig:
         monitor.feed(simulate(self.site.network, 120, RATE_HZ, noise_seed=1)[0])
         write_calibration(calibration_path(self.site), self.site, monitor.state(), [])
 
-    def open_leak(self, position_m=30.0, share=0.08):
-        self._plan(lambda now_s: LeakEvent(now_s, "main", position_m, share))
+    def open_leak(self, position_m=30.0):
+        self._plan(lambda now_s: LeakEvent(now_s, "main", position_m, 0.08))
 
     def break_sensor(self, sensor):
         self._plan(lambda now_s: SensorFault(now_s, sensor, "open_loop"))

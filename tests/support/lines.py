@@ -63,7 +63,7 @@ def series(gauges=()):
     return metered(elevations, pipes, 0.1, 100.0, lag=0.5, gauges=gauges)
 
 
-def two_branch_rig(gauges=()):
+def two_branch_rig():
     """105 m: ``main1`` to ``main3`` through ``j1`` and ``j2``, ``branch1`` and ``branch2``."""
     pipes = [
         Pipe("main1", "inlet", "j1", 38.0, 0.055, 1e-5, 410.0),
@@ -74,7 +74,7 @@ def two_branch_rig(gauges=()):
     ]
     elevations = {"inlet": 0.0, "j1": 0.0, "j2": 0.5, "outlet": 0.5, "tap1": 1.5, "tap2": 2.0}
     ranges = {"inlet": 0.01, "outlet": 0.005, "tap1": 0.003, "tap2": 0.003}
-    return metered(elevations, pipes, ranges, 25.0, lag=0.1, gauges=gauges)
+    return metered(elevations, pipes, ranges, 25.0, lag=0.1)
 
 
 def two_inlets(gauges=()):
@@ -114,8 +114,8 @@ def random_tree(pipe_count, seed=0):
     return metered(elevations, pipes, ranges, 120.0, lag=0.5)
 
 
-def flow_meter(node, high, pipe=None, lag=0.5):
-    return Sensor(f"FT_{node}", node, "flow", 0.0, high, lag, pipe)
+def flow_meter(node, high, pipe=None):
+    return Sensor(f"FT_{node}", node, "flow", 0.0, high, 0.5, pipe)
 
 
 def gauges_at(nodes, high):
@@ -204,8 +204,8 @@ FUELS = (
 )
 
 
-def _with_oil(line, fluid, ends=("inlet", "outlet")):
-    added = [Sensor(f"TT_{node}", node, "temperature", -10.0, 70.0) for node in ends]
+def _with_oil(line, fluid):
+    added = [Sensor(f"TT_{node}", node, "temperature", -10.0, 70.0) for node in ("inlet", "outlet")]
     added += [Sensor("DT_inlet", "inlet", "density", 650.0, 950.0)] * bool(fluid.products)
     return replace(line, fluid=fluid, sensors=(*line.sensors, *added))
 

@@ -23,8 +23,8 @@ class Recorder:
     how far its clock is off, and it shows summer time from position ``summer_from``.
     """
 
-    def __init__(self, scan, interval_s=0.02, *, login=None, fifo=True, speed=1.0):
-        self._scan, self._interval_s, self._speed = scan, interval_s, speed
+    def __init__(self, scan, interval_s=0.02, *, login=None, fifo=True):
+        self._scan, self._interval_s = scan, interval_s
         self._login, self._has_fifo = login, fifo
         self.decimals, self.depth, self.most_blocks = 3, 5000, 9999
         self.clock_s, self.summer_from = lambda position: 7200.0, float("inf")
@@ -77,7 +77,7 @@ class Recorder:
         self._clients.discard(client)
 
     def _answer(self, name, given):
-        due = int((time.time() - self._started_s) * self._speed / self._interval_s) + 1
+        due = int((time.time() - self._started_s) / self._interval_s) + 1
         while len(self._scans) < due:
             self._scans.append(self._scan(len(self._scans) + 1))
         newest = len(self._scans)
