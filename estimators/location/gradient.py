@@ -112,7 +112,7 @@ class Scan:
         # Naming the pipe alone is an answer only if the readings have halved the doubt of it.
         doubt = 1 - length / self.network.table["length"].sum()
         if errors[pipe] > length / 2 and 1 - best.probability > doubt / 2 - 1e-9:
-            too_little = "the leak changes the head loss too little to be placed"
+            too_little = "the readings so far show too little change in head loss to place the leak"
             return Estimate(NAME, flow_m3s=self.flow_m3s, reason=too_little)
         reason = "the readings fit a single leak poorly" if self.poor_fit else None
         return Estimate(
