@@ -55,11 +55,12 @@ _NODE = np.dtype(
 """Callers set ``reading`` (the gauge's head) and ``inflow`` each tick, to NaN where unknown.
 ``lift`` is the node's head above its hub's."""
 _HUB = np.dtype(
-    [(name, "i8") for name in ("node", "drive", "known", "tank")]
+    [(name, "i8") for name in ("node", "drive", "known", "tank", "averaged")]
     + [(name, "f8") for name in ("reading", "inflow", "last_reading", "last_inflow", "impedance")]
     + [(name, "f8") for name in ("head", "modelled", "surplus", "usual_surplus")]
     + [(name, "f8") for name in ("known_inflow", "arriving", "admittance")]
 )
+"""``averaged`` counts the ticks that have gone into ``usual_surplus``."""
 _SECTION = np.dtype([("gauges", "i8"), ("miss", "f8"), ("capacitance", "f8")])
 """``miss`` is how far the section's gauges stand above the model, on average [m]."""
 _CLOCK = np.dtype(
@@ -319,7 +320,9 @@ def _close_hubs(hubs: Records, memory: float) -> float:
             hub["inflow"] = hub["modelled"] + hub["usual_surplus"]
         hub["surplus"] = hub["inflow"] - hub["modelled"]
         if hub["drive"] == BOTH:
-            hub["usual_surplus"] += memory * (hub["surplus"] - hub["usual_surplus"])
+            hub["averaged"] += 1
+            weight = max(memory, 1 / hub["averaged"])
+            hub["usual_surplus"] += weight * (hub["surplus"] - hub["usual_surplus"])
         elif hub["drive"] == FLOW_ONLY:
             hub["reading"] = hub["head"] - hub["impedance"] * hub["usual_surplus"]
         hub["last_reading"], hub["last_inflow"] = hub["reading"], hub["inflow"]
@@ -359,7 +362,9 @@ def start_grid(grid: Grid) -> None:
             flow = abs(reach["packing"]) + abs(reach["inertia_head"]) / reach["impedance"]
             unrest = max(unrest, flow / pipes[index]["area"])
         if unrest < SETTLED_M_S and tick * clock[0]["memory"] > 1:
-            return
+            break
+    for hub in hubs:
+        hub["averaged"] = 0  # The surpluses of the filling must not stand in for a lost meter.
 
 
 @kernel

@@ -31,6 +31,16 @@ def test_a_failure_across_a_pump_move_is_one_fault_that_clears(sensor, failure, 
     assert run.monitor.status().degraded is None
 
 
+@pytest.mark.parametrize("fails_s", [1, 2, 4, 8])
+@pytest.mark.parametrize("line", [short_rig, two_branch_rig])
+def test_a_meter_that_fails_just_after_a_restart_is_no_leak(line, fails_s):
+    state = watch(line(), 10, []).until(300).monitor.state()
+    failure = SensorFault(fails_s, "FT_inlet", "open_loop")
+    block, _ = simulate(line(), 30, 10, [failure], noise_seed=1, start_s=310)
+    monitor = Monitor(line(), GRADIENT, state=state)
+    assert [event.fault.kind for event in monitor.feed(block)] == [FaultKind.OPEN_LOOP]
+
+
 def test_spikes_are_reported_and_a_leak_is_found_among_them():
     events = [SensorFault(0, "FT_inlet", "spiking", size=0.005), LeakEvent(60, "main", 30)]
     run = watch(short_rig(), 50, events).until(120)
