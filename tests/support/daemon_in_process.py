@@ -1,10 +1,12 @@
 """The real daemon on a real socket, fed simulated samples as fast as a test wants them."""
 
 import asyncio
+import math
 import time
 from contextlib import asynccontextmanager
 
 import httpx
+import numpy as np
 
 from service.daemon import Daemon
 from service.simulation import LeakEvent, Plant
@@ -68,12 +70,18 @@ class Session:
         await self.play(30, site)
         await self.play_until(lambda: not self.daemon.fleet.runners[site].status().learning, site)
 
-    async def located_leak(self, site="rig"):
-        """Open a leak at 30 m, and return it as REST lists it once it has a position."""
+    async def located_leak(self, site="rig", width_m=math.inf):
+        """Open a leak at 30 m, and return it as REST lists it once its interval is so narrow.
+
+        On a busy machine the locating lags, and the position listed may still be the first.
+        """
 
         async def located():
             found = await self.get("/leaks", site=site)
-            return next((leak for leak in found if leak["position_m"] is not None), None)
+            for leak in found:
+                if leak["position_m"] is not None and np.ptp(leak["interval_m"]) < width_m:
+                    return leak
+            return None
 
         self.lines[site].open_leak()
         await self.play(20, site)
