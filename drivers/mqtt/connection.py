@@ -142,7 +142,7 @@ class Connection:
         self._one_unacknowledged = asyncio.Lock()
         self._denial: ReasonCode | None = None
         self._reached, self._closed = asyncio.Event(), asyncio.Event()
-        self._unwanted = False
+        self._unwanted = self._answered = False
         # The one private part of aiomqtt that is used, and the reason for its tight pin.
         self._paho = paho = self._client._client
         paho.on_socket_open = partial(self._on_socket_open, paho.on_socket_open)
@@ -241,6 +241,8 @@ class Connection:
             raise _TurnedAwayError(
                 f"{self._broker} did not answer within {patience_s:g} s"
             ) from None
+        if self._answered:
+            await asyncio.Future()  # aiomqtt passes it on once its connecting thread is back.
         suspect = "the client's certificate" if self._broker.tls else "whether it needs TLS"
         raise _TurnedAwayError(
             f"{self._broker} closed the connection at once: check port, and {suspect}"
@@ -274,6 +276,7 @@ class Connection:
             self._loop.add_writer(stream.fileno(), self._write, stream)
 
     def _on_connect(self, usual: Any, *arguments: Any) -> None:
+        self._answered = True
         told: Properties | None = arguments[4]
         self.limits = BrokerLimits(
             getattr(told, "MaximumQoS", 2),

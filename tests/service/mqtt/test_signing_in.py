@@ -1,5 +1,8 @@
 """TLS, passwords and client certificates, and what the probe says when they are wrong."""
 
+import time
+
+import paho.mqtt.client as paho
 import pytest
 import trustme
 
@@ -62,6 +65,17 @@ async def test_the_probe_names_the_mistake(brokers, by, keys, said):
     problem = await probe(site_at(brokers[by], keys))
     assert said in problem
     assert SECRET not in problem
+
+
+async def test_a_refusal_is_named_even_if_it_overtakes_the_connecting_thread(brokers, monkeypatch):
+    connect = paho.Client.connect
+
+    def connect_and_lag(*arguments, **options):
+        connect(*arguments, **options)
+        time.sleep(0.5)
+
+    monkeypatch.setattr(paho.Client, "connect", connect_and_lag)
+    assert "check username" in await probe(site_at(brokers["password"], TRUST))
 
 
 async def test_the_probe_names_a_wrong_port_or_host_name(brokers, tmp_path):
