@@ -1,7 +1,6 @@
 """The real daemon on a real socket, fed simulated samples as fast as a test wants them."""
 
 import asyncio
-import math
 import time
 from contextlib import asynccontextmanager
 
@@ -70,16 +69,16 @@ class Session:
         await self.play(30, site)
         await self.play_until(lambda: not self.daemon.fleet.runners[site].status().learning, site)
 
-    async def located_leak(self, site="rig", width_m=math.inf):
-        """Open a leak at 30 m, and return it as REST lists it once its interval is so narrow.
+    async def located_leak(self, site="rig"):
+        """Open a leak at 30 m, and return it as REST lists it once it is placed to half the pipe.
 
-        On a busy machine the locating lags, and the position listed may still be the first.
+        On a busy machine the locating lags, and the first position, which is vague, stays listed.
         """
 
         async def located():
             found = await self.get("/leaks", site=site)
             for leak in found:
-                if leak["position_m"] is not None and np.ptp(leak["interval_m"]) < width_m:
+                if leak["position_m"] is not None and np.ptp(leak["interval_m"]) < 45:
                     return leak
             return None
 

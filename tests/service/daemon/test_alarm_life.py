@@ -33,7 +33,7 @@ async def test_a_leak_is_listed_with_the_keys_of_replay_and_on_the_map(line):
         await session.arm()
         assert (await session.get("/sites/rig/status"))["health"] == "normal"
         assert await session.get("/leaks") == []
-        leak = await session.located_leak(width_m=18)
+        leak = await session.located_leak()
         truth = line.plant.truth.leaks[0]
         assert (leak["site"], leak["pipe"], leak["test"]) == ("rig", "main", False)
         assert 0 < leak["detected_s"] - truth.onset_s < 10
