@@ -327,7 +327,7 @@ def fit_steady(zone: Zone, drawn: LineModel, points: Records, noise: SensorNoise
     offtakes = friction.stop + np.flatnonzero(zone.kinds == BoundaryKind.OFFTAKE)
     covariance[np.ix_(offtakes, offtakes)] += DEMAND_ERROR**2
     of_heads = size + np.flatnonzero(np.arange(len(target) - size) % len(network.pressure_nodes))
-    scatter = _most_scatter(design, target, of_heads)
+    scatter = _most_scatter(design, information, target, of_heads)
     return replace(fit, covariance=covariance, head_scatter=scatter)
 
 
@@ -344,12 +344,12 @@ def fit_closely(zone: Zone, drawn: LineModel, points: Records, noise: SensorNois
     return fit_steady(zone, drawn, points, lambda seconds: noise(seconds) * shares)
 
 
-def _most_scatter(design: Floats, target: Floats, rows: Ints) -> float:
+def _most_scatter(design: Floats, information: Floats, target: Floats, rows: Ints) -> float:
     """An upper bound on the error in some rows of a whitened fit, if that is below 1.
 
     With k degrees of freedom left in them, P(chi-square < x) < (x/2)^(k/2) / Gamma(k/2 + 1).
     """
-    gain = np.linalg.solve(design.T @ design, design.T)
+    gain = np.linalg.solve(information, design.T)
     left = target[rows] - design[rows] @ (gain @ target)
     freedom = len(rows) - float((design[rows] * gain[:, rows].T).sum())
     if freedom < 1:
