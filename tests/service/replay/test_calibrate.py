@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 from estimators.monitor import Monitor
+from estimators.samples import Block
 from service.cli import main
 from service.errors import InputError
-from service.simulation import LeakEvent, PumpMove, SensorFault
+from service.recordings import write_csv
+from service.simulation import LeakEvent, PumpMove, SensorFault, simulate
 from service.site import load_site
 from service.site.calibration_file import calibration_path, read_calibration
 from tests.support import lines
@@ -41,6 +43,22 @@ def test_several_files_and_later_runs_add_up(pipeleak, record, site):
     assert first.operating_points >= 2
     assert pipeleak("calibrate", record(100), "--calibration", calibration_path(site)).status == 0
     assert learned(site).learned_s > first.learned_s + 80
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_files_whose_meters_disagree_differently_are_learned_in_any_order(pipeleak, site, order):
+    paths = []
+    for seed, (speed, outlet_gain) in enumerate([(1.0, 1.03), (0.7, 1.0)]):
+        block = simulate(site.network, 400, 10, [PumpMove(0, speed)], noise_seed=seed)[0][1000:]
+        block.values[:, site.network.flow_sensors[-1]] *= outlet_gain
+        paths.append(site.path.with_name(f"speed{seed}.csv"))
+        with paths[-1].open("w", newline="") as file:
+            write_csv(site, [Block(block.time_s + 1.8e9 + 1000 * seed, block.values)], file)
+    assert pipeleak("calibrate", *paths[::order]).status == 0
+    assert learned(site).operating_points == 2
+    for path in paths:
+        run = pipeleak("replay", path, "--json", "--calibration", calibration_path(site))
+        assert (run.json["leaks"], run.json["faults"]) == ([], [])
 
 
 def test_a_recording_with_a_leak_is_refused_and_nothing_is_written(pipeleak, record, site):
