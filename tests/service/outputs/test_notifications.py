@@ -50,6 +50,9 @@ async def test_a_leak_outlasts_a_dead_mail_server_and_a_restart(tmp_path, mail, 
         await session.arm()
         leak = await session.located_leak()
         located = await until(lambda: hook.first("located"))
+        # The hook has a message before the daemon has its answer.
+        _, chat = session.daemon.fleet.runners["rig"].links.outputs.notifiers
+        await until(lambda: not chat.owed)
         metrics = (await session.client.get("/metrics")).text
     assert 'pipeleak_notifications_owed{site="rig"} 1.0' in metrics
     assert "m from inlet (95 %" in located.body and "openstreetmap.org/?mlat=50.0" in located.body
